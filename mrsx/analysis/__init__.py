@@ -1,0 +1,1 @@
+"""Dataset in, Dataset out, through `apply_ufunc`. One module for each method."""

@@ -1,0 +1,126 @@
+"""The one way in which a kernel is mapped over a cohort."""
+
+import hashlib
+import json
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mrsx._version import __version__
+from mrsx.errors import input_error
+from mrsx.kernels.jit import Array, one_blas_thread
+from mrsx.schema.core import Table, describe
+
+CHUNK_BYTES = 32e6
+CHUNK_SECONDS = 2.0
+_SCAN_DIMS = ("row", "column", "axis", "acquisition")
+
+Outputs = Mapping[str, tuple[tuple[str, ...], str]]
+Kernel = Callable[..., Mapping[str, Array]]
+
+
+def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, shared: Array, *arrays: Array) -> Any:
+    results = []
+    with one_blas_thread():
+        for s in range(len(arrays[0])):
+            own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
+            results.append(kernel(shared.item()["value"], *own))
+    stacked = tuple(
+        np.stack([np.asarray(r[name], dtype) for r in results]) for name, (_, dtype) in outputs.items()
+    )
+    return stacked if len(stacked) > 1 else stacked[0]
+
+
+def _one_key(box: Array) -> Any:
+    import dask.array
+    from dask.delayed import delayed
+
+    return dask.array.from_delayed(delayed(box, pure=True, traverse=False), (), dtype=object, meta=box)
+
+
+def _rechunk(variables: list[xr.Variable], seconds_per_voxel: float) -> list[xr.Variable]:
+    """One subject to a chunk. Chunks of voxels are split where they are too large, and never merged."""
+    first = variables[0]
+    bytes_per_voxel = max(
+        v.nbytes / (v.shape[0] * v.shape[1]) for v in variables if v.shape[1] == first.shape[1]
+    )
+    most = max(1, int(min(CHUNK_BYTES / bytes_per_voxel, CHUNK_SECONDS / max(seconds_per_voxel, 1e-9))))
+    runs: list[int] = []
+    for size in first.chunksizes.get("voxel", (first.shape[1],)):
+        runs += [len(part) for part in np.array_split(np.arange(size), -(-size // most))]
+    return [
+        v.chunk({**dict.fromkeys(v.dims, -1), "subject": 1, "voxel": tuple(runs) if v.shape[1] > 1 else 1})
+        for v in variables
+    ]
+
+
+def map_voxels(
+    kernel: Kernel,
+    inputs: Sequence[xr.DataArray],
+    outputs: Outputs,
+    *,
+    sizes: Mapping[str, int] | None = None,
+    shared: Any = None,
+    seconds_per_voxel: float = 0.0,
+) -> xr.Dataset:
+    """Run ``kernel(shared, *arrays)`` on runs of voxels, one scan at a time. Lazy if any input is.
+
+    Each input has the dim `subject`, and the first also has `voxel`. The kernel gets each without its subject
+    axis: (voxel, ...) or, for an input with no voxel dim, just the scan's own values. All other dims come
+    whole, in the input's order. It returns a dict of (voxel, ...) arrays; `outputs` gives the further dims and
+    the dtype of each, and `sizes` those of new dims. `shared` enters the graph once, however large it is.
+    Chunks are cut to `CHUNK_BYTES`, and to `CHUNK_SECONDS` of work. The result has no coordinates.
+    """
+    per_scan = ["voxel" not in array.dims for array in inputs]
+    core = [[dim for dim in array.dims if dim not in ("subject", "voxel")] for array in inputs]
+    variables = [
+        a.variable.set_dims(("subject", "voxel", *dims)) for a, dims in zip(inputs, core, strict=True)
+    ]
+    if 0 in variables[0].shape[:2]:
+        raise input_error("cohort", "it has no subjects or no voxels.", "Check the selection or the mask.")
+    box = np.array({"value": shared}, dtype=object)
+    carrier = xr.Variable((), box)
+    if any(variable.chunks is not None for variable in variables):
+        variables = _rechunk(variables, seconds_per_voxel)
+        carrier = xr.Variable((), _one_key(box))
+    results = xr.apply_ufunc(
+        partial(_each_scan, kernel, per_scan, outputs),
+        carrier,
+        *variables,
+        input_core_dims=[[], *core],
+        output_core_dims=[dims for dims, _ in outputs.values()],
+        dask="parallelized",
+        output_dtypes=[dtype for _, dtype in outputs.values()],
+        dask_gufunc_kwargs={"output_sizes": dict(sizes or {})},
+        keep_attrs=False,
+    )
+    return xr.Dataset(dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True)))
+
+
+def subject_keys(ds: xr.Dataset) -> xr.DataArray:
+    """(subject): a stable 63-bit digest of each label. Seed with ``default_rng([seed, key])``."""
+    digests = [hashlib.sha256(str(label).encode()).digest()[:8] for label in ds["subject"].values]
+    return xr.DataArray(np.array([int.from_bytes(d) >> 1 for d in digests], np.int64), dims="subject")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Check a count or a seed."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise input_error(name, f"{value!r} is not usable.", f"Give a whole number of at least {least}.")
+    return int(value)
+
+
+def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, **options: Any) -> xr.Dataset:
+    """Label a result: the source's coordinates and tissue fractions, the schema, and how it was made."""
+    dims: set[Hashable] = {*result.dims, *(() if "subject" not in result.dims else _SCAN_DIMS)}
+    coords = {
+        k: source.variables[k] for k in source.coords if k not in result and set(source[k].dims) <= dims
+    }
+    names = [name for name in ("gm", "wm", "csf", "coverage") if name in source and name not in result]
+    tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
+    out = describe(result.assign_coords(coords).assign(tissue), table)
+    out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options)}
+    return out

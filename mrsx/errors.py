@@ -1,0 +1,20 @@
+"""What mrsx raises and warns about when the input is at fault."""
+
+import warnings
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or argument, the cause and the fix."""
+
+
+class InputWarning(UserWarning):
+    """Input that mrsx could use, but only with an assumption or by leaving something out."""
+
+
+def input_error(source: object, cause: str, fix: str) -> InputError:
+    """Build an `InputError`. `source` is a path, a subject or an argument; `cause` and `fix` are sentences."""
+    return InputError(f"{source}: {cause} {fix}")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

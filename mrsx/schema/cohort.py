@@ -1,0 +1,113 @@
+"""The cohort: signals, tissue fractions, and what is known of each scan."""
+
+import numpy as np
+import xarray as xr
+
+from mrsx.errors import input_error
+from mrsx.schema.core import VOXEL, Variable, check
+
+WATER_PPM = 4.65
+_SCAN = ("subject",)
+_TRANSIENT = ("subject", "acquisition")
+_REFERENCE = (*VOXEL, "coil", "time")
+
+# No scanner comes near these in seconds, and every common value typed in ms lies past them.
+LONGEST_ECHO_TIME = 1.0
+LONGEST_REPETITION_TIME = 60.0
+
+DATA = {
+    "fid": Variable((*VOXEL, "coil", "acquisition", "time"), "complex64", "", "signal", ("coil",)),
+    "water": Variable(
+        _REFERENCE, "complex64", "", "unsuppressed reference, mean of its transients", ("coil",)
+    ),
+    "ecc": Variable(_REFERENCE, "complex64", "", "eddy-current reference, if not the water scan", ("coil",)),
+    "gm": Variable(VOXEL, "float32", "", "grey matter fraction"),
+    "wm": Variable(VOXEL, "float32", "", "white matter fraction"),
+    "csf": Variable(VOXEL, "float32", "", "CSF fraction"),
+    "coverage": Variable(VOXEL, "float32", "", "share of the voxel inside the anatomical image"),
+    "rejected": Variable(
+        _TRANSIENT, "bool", "", "transients that averages and resamples leave out", fill=False
+    ),
+}
+
+COORDINATES = {
+    "subject": Variable(_SCAN, "str", "", "label of one scan"),
+    "time": Variable(("time",), "float64", "s", "time since the first point"),
+    "i": Variable(VOXEL, "int32", "", "first index in the grid; -1 for padding", fill=-1),
+    "j": Variable(VOXEL, "int32", "", "second index in the grid; -1 for padding", fill=-1),
+    "k": Variable(VOXEL, "int32", "", "third index in the grid; -1 for padding", fill=-1),
+    "grid": Variable(("subject", "axis"), "int32", "", "voxels along i, j and k, masked ones included"),
+    "affine": Variable(("subject", "row", "column"), "float64", "mm", "from (i, j, k) to the scanner"),
+    "frequency": Variable(_SCAN, "float64", "MHz", "spectrometer frequency"),
+    "centre": Variable(_SCAN, "float64", "ppm", "chemical shift at 0 Hz"),
+    "nucleus": Variable(_SCAN, "str", "", "observed nucleus", fill=""),
+    "sequence": Variable(_SCAN, "str", "", "pulse sequence as recorded; empty if unknown", fill=""),
+    "repetition_time": Variable(_SCAN, "float64", "s", "repetition time; NaN if unknown"),
+    "mixing_time": Variable(_SCAN, "float64", "s", "STEAM mixing time; NaN if unknown"),
+    "n_acquisitions": Variable(_SCAN, "int32", "", "stored transients; those past it are padding"),
+    "cycle_length": Variable(_SCAN, "int32", "", "consecutive transients in one phase cycle", fill=1),
+    "echo_time": Variable(_TRANSIENT, "float64", "s", "echo time; NaN if unknown"),
+    "acquisition_start": Variable(_TRANSIENT, "float64", "s", "first point, counted from the echo top"),
+    "water_echo_time": Variable(_SCAN, "float64", "s", "echo time of the water scan; NaN if unknown"),
+    "water_repetition_time": Variable(
+        _SCAN, "float64", "s", "repetition time of the water scan; NaN if unknown"
+    ),
+    "participant": Variable(_SCAN, "str", "", "the person, shared by repeated scans", fill=""),
+}
+
+COHORT = DATA | COORDINATES
+_REQUIRED = ("fid", "subject", "time", "i", "j", "k", "frequency", "centre", "n_acquisitions", "echo_time")
+
+
+def with_dims(ds: xr.Dataset, dims: tuple[str, ...] = (*VOXEL, "acquisition")) -> xr.Dataset:
+    """Put back, with size 1, any of `dims` that a selection such as ``isel(subject=0)`` dropped."""
+    for dim in dims:
+        if dim in ds.dims:
+            continue
+        lost = [
+            name for name in ds.variables if name != dim and name in COHORT and dim in COHORT[str(name)].dims
+        ]
+        coords = {
+            name: ds.variables[name].set_dims((dim, *ds[name].dims)) for name in lost if name in ds.coords
+        }
+        data = [name for name in ds.data_vars if name in lost or name not in COHORT]
+        grown = {name: ds.variables[name].set_dims((dim, *ds[name].dims)) for name in data}
+        if dim in ds.coords:
+            coords[dim] = ds.variables[dim].set_dims((dim,))
+        ds = ds.drop_vars([*coords, *grown]).assign_coords(coords).assign(grown)
+    return ds
+
+
+def validate(ds: xr.Dataset) -> xr.Dataset:
+    """Check a cohort, reading only its coordinates, and return it with all of its dims."""
+    fix = "Make the cohort with mrsx.open_cohort or mrsx.from_array."
+    if not isinstance(ds, xr.Dataset):
+        raise input_error("cohort", f"it is a {type(ds).__name__}, not a Dataset.", fix)
+    ds = with_dims(ds)
+    check(ds, COHORT, _REQUIRED, fix)
+    if ds["fid"].dtype.kind != "c":
+        raise input_error("fid", "it is real-valued.", "Give the complex time-domain signal.")
+    steps = np.diff(ds["time"].values)
+    if steps.size < 15 or not steps[0] > 0 or not np.allclose(steps, steps[0], rtol=1e-4, atol=0):
+        raise input_error("time", "it must hold at least 16 evenly spaced, rising values.", fix)
+    if len(set(ds["subject"].values)) != ds.sizes["subject"]:
+        raise input_error("subject", "some labels occur twice.", "Give each scan a label of its own.")
+    return ds
+
+
+def dwell_of(obj: xr.Dataset | xr.DataArray) -> float:
+    """Seconds between the points of a cohort or a basis."""
+    time = obj["time"].values
+    return float(time[1] - time[0])
+
+
+def usable(ds: xr.Dataset) -> xr.DataArray:
+    """(subject, acquisition): True for transients that are neither padding nor rejected."""
+    stored = stored_transients(ds)
+    return stored & ~ds["rejected"].reset_coords(drop=True) if "rejected" in ds else stored
+
+
+def stored_transients(ds: xr.Dataset) -> xr.DataArray:
+    """(subject, acquisition): True for transients that are not padding."""
+    mask = np.arange(ds.sizes["acquisition"]) < ds["n_acquisitions"].values[:, None]
+    return xr.DataArray(mask, dims=_TRANSIENT)

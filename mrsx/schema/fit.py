@@ -1,0 +1,50 @@
+"""The result of a fit."""
+
+from enum import IntEnum
+
+from mrsx.schema.core import SIGNAL, VOXEL, Variable
+
+
+class Status(IntEnum):
+    NOT_RUN = 0
+    OK = 1
+    NOT_FINITE = 2
+    EMPTY = 3
+    LOW_SIGNAL = 4  # keeps its fitted values, as does NOT_CONVERGED
+    NOT_CONVERGED = 5
+    MIRRORED = 6
+
+
+_FLAGS = {"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)}
+
+FIT = {
+    "amplitude": Variable(SIGNAL, "float64", "", "amplitude, in the scale of the basis"),
+    "crlb": Variable(SIGNAL, "float64", "", "Cramér-Rao bound of the amplitude, as an SD, with the priors"),
+    "ratio": Variable(SIGNAL, "float64", "", "amplitude over that of the reference"),
+    "ratio_crlb": Variable(SIGNAL, "float64", "", "Cramér-Rao bound of the ratio, as an SD"),
+    "t2": Variable(SIGNAL, "float64", "s", "transverse relaxation time, from several echo times"),
+    "t2_crlb": Variable(SIGNAL, "float64", "s", "Cramér-Rao bound of T2, as an SD"),
+    "snr": Variable(VOXEL, "float64", "", "tallest fitted metabolite peak over the noise SD of one channel"),
+    "fwhm": Variable(VOXEL, "float64", "Hz", "full width at half height of the fitted lineshape"),
+    "shift": Variable(VOXEL, "float64", "ppm", "where the peaks lie, less where they belong"),
+    "phase": Variable(VOXEL, "float64", "rad", "zero-order phase of the data, at the middle of the window"),
+    "noise": Variable(VOXEL, "float64", "", "noise SD of one channel of the averaged signal, per time point"),
+    "misfit": Variable(VOXEL, "float64", "", "RMS of the residual over the noise SD; 1 for a perfect model"),
+    "stiffness": Variable(
+        VOXEL, "float64", "ppm", "width of the window per degree of freedom of the baseline"
+    ),
+    "iterations": Variable(VOXEL, "int16", "", "steps taken by the optimiser", fill=0),
+    "status": Variable(VOXEL, "uint8", "", "outcome of the fit", fill=0, attrs=_FLAGS),
+    "signal_per_proton": Variable(
+        ("subject",), "float64", "", "first point of one proton's signal in the basis"
+    ),
+}
+
+_SPECTRUM = (*VOXEL, "echo", "ppm")
+MODEL = {
+    "data": Variable(_SPECTRUM, "float64", "", "real part of the phased, referenced spectrum", ("echo",)),
+    "model": Variable(_SPECTRUM, "float64", "", "fitted spectrum, baseline included", ("echo",)),
+    "baseline": Variable(_SPECTRUM, "float64", "", "spline baseline", ("echo",)),
+    "residual": Variable(_SPECTRUM, "float64", "", "data less model", ("echo",)),
+    "components": Variable((*VOXEL, "echo", "signal", "ppm"), "float64", "", "each fitted signal", ("echo",)),
+}

@@ -44,17 +44,13 @@ def _one_key(box: Array) -> Any:
 def _rechunk(variables: list[xr.Variable], seconds_per_voxel: float) -> list[xr.Variable]:
     """One subject to a chunk. Chunks of voxels are split where they are too large, and never merged."""
     first = variables[0]
-    bytes_per_voxel = max(
-        v.nbytes / (v.shape[0] * v.shape[1]) for v in variables if v.shape[1] == first.shape[1]
-    )
+    bytes_per_voxel = max(v.nbytes / (v.shape[0] * v.shape[1]) for v in variables if "voxel" in v.dims)
     most = max(1, int(min(CHUNK_BYTES / bytes_per_voxel, CHUNK_SECONDS / max(seconds_per_voxel, 1e-9))))
     runs: list[int] = []
     for size in first.chunksizes.get("voxel", (first.shape[1],)):
         runs += [len(part) for part in np.array_split(np.arange(size), -(-size // most))]
-    return [
-        v.chunk({**dict.fromkeys(v.dims, -1), "subject": 1, "voxel": tuple(runs) if v.shape[1] > 1 else 1})
-        for v in variables
-    ]
+    chunks: dict[Hashable, Any] = {"subject": 1, "voxel": tuple(runs)}
+    return [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
 
 
 def map_voxels(
@@ -76,9 +72,7 @@ def map_voxels(
     """
     per_scan = ["voxel" not in array.dims for array in inputs]
     core = [[dim for dim in array.dims if dim not in ("subject", "voxel")] for array in inputs]
-    variables = [
-        a.variable.set_dims(("subject", "voxel", *dims)) for a, dims in zip(inputs, core, strict=True)
-    ]
+    variables = [a.variable.transpose("subject", "voxel", ..., missing_dims="ignore") for a in inputs]
     if 0 in variables[0].shape[:2]:
         raise input_error("cohort", "it has no subjects or no voxels.", "Check the selection or the mask.")
     box = np.array({"value": shared}, dtype=object)

@@ -22,12 +22,12 @@ Outputs = Mapping[str, tuple[tuple[str, ...], str]]
 Kernel = Callable[..., Mapping[str, Array]]
 
 
-def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, shared: Array, *arrays: Array) -> Any:
-    results = []
+def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, box: Any, *arrays: Array) -> Any:
+    shared, results = np.asarray(box, object).item()["value"], []
     with one_blas_thread():
         for s in range(len(arrays[0])):
             own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
-            results.append(kernel(shared.item()["value"], *own))
+            results.append(kernel(shared, *own))
     stacked = tuple(
         np.stack([np.asarray(r[name], dtype) for r in results]) for name, (_, dtype) in outputs.items()
     )

@@ -1,4 +1,4 @@
-"""The `mrsx` command. Each subcommand is the `command` of the module of its name, and only parses arguments."""
+"""The `mrsx` command. Each subcommand is the `command` of the module of its name."""
 
 import warnings
 from collections.abc import Iterator

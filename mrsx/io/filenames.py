@@ -1,0 +1,24 @@
+"""File names made from users' labels."""
+
+import hashlib
+import re
+
+_LONGEST = 64
+_PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)(?!.*--)[a-z0-9][a-z0-9_-]*")
+
+
+def safe_name(label: object) -> str:
+    """A file or folder name for `label` that is safe in any file system, shell or URL.
+
+    A label of lower-case letters, digits, ``-`` and ``_`` stays as it is. Any other gets a digest of the whole
+    label, so two labels never share a name, even where the file system ignores case, and a name does not
+    depend on the other labels in a study.
+
+    >>> safe_name("sub-01_ses-2"), safe_name("P01"), safe_name("../a b")
+    ('sub-01_ses-2', 'P01--2758a1c3', 'a_b--2c2c791a')
+    """
+    text = str(label)
+    if len(text) <= _LONGEST and _PLAIN.fullmatch(text):
+        return text
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_-")[:_LONGEST] or "scan"
+    return f"{stem}--{hashlib.sha256(text.encode(errors='surrogatepass')).hexdigest()[:8]}"

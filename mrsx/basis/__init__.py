@@ -1,0 +1,1 @@
+"""Make basis signals, and match a basis to data."""

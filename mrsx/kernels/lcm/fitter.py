@@ -1,0 +1,214 @@
+"""The course of one fit, and of a refit from its result. The compiled steps do the work and release the GIL."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.baseline import choose, savings
+from mrsx.kernels.lcm.descent import descend
+from mrsx.kernels.lcm.information import RIDGE, covariance, curvature_space, differentiate, information
+from mrsx.kernels.lcm.model import SHARED, SHIFT, Problem, evaluate, workspace
+from mrsx.kernels.lcm.plan import Plan
+from mrsx.kernels.lcm.survey import band_variance, correlate, sharpen, spectra_of, tail_variance
+
+TOLERANCE = 3e-4  # in chi-square: about a fiftieth of a standard deviation
+_FIRST_TOLERANCE = 0.3
+_FIRST_STIFFNESS = 0.5
+_STEPS = 30  # between fresh Jacobians
+_ROUNDS = 6
+_STEP_RIDGE = 1e-8
+_RIVAL = 0.6  # another match that scores this share of the best is fitted too
+_NOISE_FLOOR = 1e-5  # of the tallest bin, so that data with no noise can be fitted
+_MIRROR_POWER = 150.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fitted spectrum. `x` is in units of the noise, after `lag` bins and `angle` were taken out."""
+
+    x: Array
+    problem: Problem
+    lag: int
+    angle: float
+    noise: float  # SD of one bin of an echo of weight 1
+    padding: float = 1.0  # by how much trailing zeros made the scatter of the bins understate that
+    stiffness: float = np.nan
+    cost: float = np.nan
+    steps: int = 0
+    converged: bool = False
+    mirrored: bool = False
+    fisher: Array | None = None
+    inverse: Array | None = None
+
+
+class Fitter:
+    """Fits spectra by one plan. It holds scratch space, so each thread needs its own."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.model = plan, plan.model
+        self.work, self.curvature = workspace(plan.model), curvature_space(plan.model)
+        self._gradient = np.empty(len(plan.start))
+        self._bins = plan.first + np.arange(len(plan.ppm))
+        self._candidates = plan.spline.candidates()
+        self._penalties = plan.spline.penalty(self._candidates)[:, None] * plan.spline.roughness
+        self._freedom = len(plan.model.basis) * plan.spline.width / self._candidates
+        self._first_smooth = plan.spline.smoother(plan.stiffness or _FIRST_STIFFNESS)
+        self._linear: dict[bytes, Array] = {}
+
+    def window(self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None) -> Array:
+        """Cut (..., 2, bin) out of whole spectra. `echo` says which each row is, if not one of each in turn."""
+        start = self.model.tau[slice(None) if echo is None else echo, :1]
+        turn = np.exp(-1j * (angle + 2 * np.pi * lag * self.plan.hertz_per_bin * start)) / noise
+        cut = spectra.take(self._bins + lag, axis=-1, mode="wrap") * turn
+        out = np.empty((*cut.shape[:-1], 2, cut.shape[-1]))
+        out[..., 0, :], out[..., 1, :] = cut.real, cut.imag
+        return out
+
+    def evaluate(self, problem: Problem, x: Array) -> float:
+        """Set `work` to the model at `x`."""
+        return evaluate(self.model, problem, self.work, x, self._gradient)
+
+    def fisher(self, problem: Problem, x: Array, count: int | None = None) -> Array:
+        """The information on the first `count` parameters, priors included. `work` must be at `x`."""
+        count = count or len(x)
+        differentiate(self.model, problem.weight, self.work, x, count, self.curvature)
+        return self._assemble(problem.smooth, problem.ratios, count)
+
+    def _assemble(self, smooth: Array, ratios: Array, count: int) -> Array:
+        gram, overlap = self.curvature[:2]
+        return information(gram, overlap, smooth, ratios, self.model.precision[:count])
+
+    def _invert(self, fisher: Array) -> Array:
+        cautious = fisher + np.diag(self.plan.caution[: len(fisher)]) if self.plan.caution.any() else fisher
+        return covariance(cautious, self.plan.free, _STEP_RIDGE)
+
+    def soft_ratios(self, x: Array) -> Array:
+        """The priors on ratios, as wide as the amplitudes in `x` make them, and never tighter than the noise."""
+        spread = np.hypot(self.plan.denominators @ x[: self.plan.size], self.plan.denominators.sum(axis=1) * 3)
+        return self.plan.ratios / spread[:, None]
+
+    def _noise(self, fids: Array, spectra: Array, weight: Array, lag: int) -> float:
+        plan, variances = self.plan, []
+        if plan.noise is not None:
+            return plan.noise * np.sqrt(plan.points)
+        for fid, spectrum, w in zip(fids, spectra, weight, strict=True):
+            bands = [(band_variance(spectrum, at + lag, t), t.shape[1]) for at, t in plan.noise_bands]
+            # A band that reads much higher than the other holds an artefact.
+            quiet = [(v, n) for v, n in bands if v <= 2 * min(bands)[0]]
+            pooled = sum(v * n for v, n in quiet) / sum(n for _, n in quiet) if quiet else None
+            variances.append(w * w * (tail_variance(fid, self._bins + lag) if pooled is None else pooled))
+        return float(np.sqrt(sum(variances) / len(variances)))
+
+    def _match(self, spectrum: Array) -> tuple[Array, Array]:
+        search = self.plan.search
+        count = search.template.shape[1] + len(search.lags) - 1
+        return correlate(sharpen(spectrum, search.first, count, search.reach), search.template)
+
+    def _rivals(self, score: Array) -> list[int]:
+        padded = np.concatenate([[-1.0], score, [-1.0]])
+        peaks = np.flatnonzero((score >= padded[:-2]) & (score > padded[2:]) & (score >= _RIVAL * score.max()))
+        return list(peaks[np.argsort(-score[peaks], kind="stable")][:3]) or [len(score) // 2]
+
+    def _is_mirrored(self, spectrum: Array, product: Array, score: Array, noise: float) -> bool:
+        other, other_score = self._match(np.concatenate([spectrum[:1], spectrum[:0:-1]]).conj())
+        power, direct = abs(other[other_score.argmax()]) ** 2, abs(product[score.argmax()]) ** 2
+        return bool(power > max(9 * direct, _MIRROR_POWER * noise**2) and other_score.max() > score.max())
+
+    def _begin(self, spectra: Array, weight: Array, lag: int, angle: float, noise: float) -> Solution:
+        """Amplitudes by non-negative least squares, and then amplitudes and shared parameters together."""
+        plan, x = self.plan, self.plan.start.copy()
+        problem = Problem(self.window(spectra, lag, angle, noise), weight, self._first_smooth, plan.ratios * 0)
+        if (key := weight.tobytes()) not in self._linear:
+            self.evaluate(problem, x)
+            self._linear[key] = self._invert(self.fisher(problem, x, plan.size))
+        if plan.search.shift is not None:
+            x[plan.size + SHIFT] = plan.search.shift - 2 * np.pi * lag * plan.hertz_per_bin
+        descend(self.model, problem, self.work, x, self._linear[key].copy(), 1.0, 1)
+        problem = problem._replace(ratios=self.soft_ratios(x))
+        steps = 0
+        for _ in range(_ROUNDS):
+            inverse = self._invert(self.fisher(problem, x, plan.size + SHARED))
+            cost, taken, done = descend(self.model, problem, self.work, x, inverse, _FIRST_TOLERANCE, 10)
+            steps += taken
+            if done or not taken:
+                break
+        return Solution(x, problem, lag, angle, noise, cost=cost, steps=steps)
+
+    def _stiffness(self, problem: Problem) -> float:
+        plan, (gram, overlap) = self.plan, self.curvature[:2]
+        bare = self._invert(self._assemble(problem.smooth[:0], problem.ratios, len(plan.start)))
+        saved = savings(bare, self._gradient, overlap, self.work.modes, problem.smooth, self._penalties)
+        variance = max(1.0, float(np.mean(self.work.residual**2)))
+        return choose(self._candidates, self._freedom, saved, variance)
+
+    def _converge(self, begun: Solution, inverse: Array, tolerance: float) -> Solution:
+        """Descend until a fresh Jacobian agrees that there is little more to gain."""
+        x, problem, steps, done = begun.x, begun.problem, begun.steps, False
+        cost, taken, _ = descend(self.model, problem, self.work, x, inverse, 10 * tolerance, _STEPS)
+        for _ in range(_ROUNDS):
+            fisher = self.fisher(problem, x)
+            inverse, before, steps = self._invert(fisher), cost, steps + taken
+            cost, taken, done = descend(self.model, problem, self.work, x, inverse, tolerance, _STEPS)
+            if not taken or (done and before - cost < 0.5):
+                break
+        return replace(begun, cost=cost, steps=steps + taken, converged=done, fisher=fisher, inverse=inverse)
+
+    def fit(self, fids: Array, weight: Array, *, noise: float | None = None) -> Solution:
+        """Fit finite signals (echo, time) that are not all zero.
+
+        weight : (echo), one over each echo's noise relative to `noise`.
+        noise : the SD of one bin, where it is to be another than that of these data.
+        """
+        plan, search, spectra = self.plan, self.plan.search, spectra_of(fids)
+        product, score = self._match(spectra[search.echo])
+        rivals, padding = self._rivals(score), 1.0
+        if noise is None:
+            if plan.noise is None and not fids[:, -1].any():
+                padding = np.sqrt(plan.points / (np.flatnonzero(fids.any(axis=0))[-1] + 1))
+            noise = padding * self._noise(fids, spectra, weight, int(search.lags[rivals[0]]))
+            floor = _NOISE_FLOOR * np.abs(product).max() + 1e-9 * np.abs(fids[:, :4]).max()
+            noise = noise if plan.noise is not None else max(noise, floor, 1e-300)
+        tries = []
+        for n in rivals:
+            lag = int(search.lags[n])
+            slide = 2 * np.pi * lag * plan.hertz_per_bin * self.model.tau[search.echo, 0]
+            angle = float(np.angle(product[n])) - slide if search.phase is None else search.phase
+            tries.append(self._begin(spectra, weight, lag, angle, noise))
+        best = min(tries, key=lambda tried: tried.cost)
+        problem = best.problem._replace(ratios=self.soft_ratios(best.x))
+        self.evaluate(problem, best.x)
+        differentiate(self.model, weight, self.work, best.x, len(best.x), self.curvature)
+        stiffness = plan.stiffness or (self._stiffness(problem) if len(problem.smooth) else np.inf)
+        problem = problem._replace(smooth=plan.spline.smoother(stiffness))
+        inverse = self._invert(self._assemble(problem.smooth, problem.ratios, len(best.x)))
+        mirrored = self._is_mirrored(spectra[search.echo], product, score, noise / weight[search.echo])
+        begun = replace(best, problem=problem, stiffness=stiffness, padding=padding, mirrored=mirrored)
+        return self._converge(begun, inverse, TOLERANCE)
+
+    def refit(self, base: Solution, data: Array, tolerance: float = TOLERANCE) -> tuple[Array, bool]:
+        """Parameters for other `data`, cut by `window` as `base` was, and whether they converged.
+
+        The noise, the stiffness and the priors stay those of `base`.
+        """
+        assert base.inverse is not None
+        problem, x, inverse = Problem(data, *base.problem[1:]), base.x.copy(), base.inverse.copy()
+        for _ in range(_ROUNDS):
+            cost, _, done = descend(self.model, problem, self.work, x, inverse, tolerance, _STEPS)
+            if done or not np.isfinite(cost):
+                break
+            inverse = self._invert(self.fisher(problem, x))
+        return x, done
+
+    def restiffen(self, base: Solution, stiffness: float) -> Solution:
+        """The same data under another baseline."""
+        problem, x = base.problem._replace(smooth=self.plan.spline.smoother(stiffness)), base.x.copy()
+        self.evaluate(problem, x)
+        begun = replace(base, x=x, problem=problem, stiffness=stiffness, steps=0)
+        return self._converge(begun, self._invert(self.fisher(problem, x)), TOLERANCE)
+
+    def covariance(self, fisher: Array, x: Array) -> tuple[Array, Array]:
+        """The covariance without the amplitudes that rest at zero, and a mask of those."""
+        resting = np.zeros(len(x), bool)
+        resting[: self.plan.size] = x[: self.plan.size] <= 0
+        return covariance(fisher, self.plan.free & ~resting, RIDGE), resting

@@ -1,0 +1,163 @@
+"""The Jacobian, the Fisher information that it gives, and the Cramér-Rao bounds. None of this needs data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrsx.kernels.dense import dot, invert, multiply, products
+from mrsx.kernels.fft import fold, transform
+from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, SHIFT, SKEW, Model, Work, times
+
+BATCH = 16  # columns transformed together: one vector of singles, and few enough to stay in cache
+RIDGE = 1e-11
+# A variance that the ridge alone holds back belongs to something that cannot be estimated.
+_RIDGE_SHARE = 0.05
+
+
+class Curvature(NamedTuple):
+    """J'J and the baseline's modes of J, which give the information at any stiffness; then scratch space."""
+
+    gram: Array  # (parameter, parameter), lower triangle
+    overlap: Array  # (echo, parameter, mode)
+    jacobian: Array  # (parameter, bin) of the last echo, weighted; single precision from here on
+    spline: Array
+    turn: Array
+    x: Array
+    y: Array
+
+
+def curvature_space(model: Model) -> Curvature:
+    echoes, _, _, points = model.basis.shape
+    modes, bins = model.spline.shape
+    rows, padded = -(-len(model.lower) // BATCH) * BATCH, -(-modes // 4) * 4
+    spline = np.zeros((padded, bins), np.float32)
+    spline[:modes] = model.spline
+    return Curvature(
+        np.zeros((rows, rows)),
+        np.zeros((echoes, rows, padded)),
+        np.zeros((rows, bins), np.float32),
+        spline,
+        model.turn.astype(np.float32),
+        *np.zeros((2, 2, points * BATCH), np.float32),
+    )
+
+
+@compiled
+def _column(p: int, x: Array, tau: Array, elapsed: Array, signals: Array, envelope: Array, total: Array, out: Array) -> None:
+    """The derivative of one echo's signal by parameter `p`. Those by phase treat the model as the data."""
+    size, points = len(signals), len(tau)
+    kind, source, scale = p - size, total, 1.0
+    if not size <= p < size + SHARED:
+        m = p if p < size else (p - SHARED) % size
+        times(signals[m], envelope, points, out)
+        if p < size:
+            return
+        kind, source, scale = (SHIFT, LORENTZ, SHARED)[(p - SHARED) // size - 1], out, x[m]
+    turns = kind in (PHASE, PHASE_SLOPE, SHIFT, SKEW)
+    for t in range(unsigned(points)):
+        u = tau[t]
+        factor = scale * (
+            u if kind == SHIFT else -abs(u) if kind == LORENTZ else -u * u if kind == GAUSS
+            else u * u * u if kind == SKEW else -elapsed[t] if kind == SHARED else 1.0
+        )  # fmt: skip
+        re, im = factor * source[0, t], factor * source[1, t]
+        out[0, t], out[1, t] = -im if turns else re, re if turns else im
+
+
+@compiled
+def differentiate(model: Model, weight: Array, work: Work, x: Array, count: int, out: Curvature) -> None:
+    """Fill `out` for the first `count` parameters. `work` must be that of `evaluate` at `x`."""
+    echoes, size, _, points = model.basis.shape
+    position, a, b, packed, jacobian = model.position, work.a, work.b, out.x, out.jacobian
+    bins, batch, offset = len(position), np.int64(BATCH), unsigned(model.offset)
+    out.gram.fill(0.0)
+    out.overlap.fill(0.0)
+    for e in range(echoes):
+        signals, envelope, total, tau, elapsed = work.signals[e], work.envelope[e], work.total[e], model.tau[e], model.elapsed[e]
+        for first in range(0, count, BATCH):
+            for lane in range(unsigned(BATCH)):
+                _column(min(first + np.int64(lane), count - 1), x, tau, elapsed, signals, envelope, total, a)
+                fold(a, b, model.turn)
+                for t in range(unsigned(points)):
+                    packed[0, t * unsigned(BATCH) + lane] = b[0, t]
+                    packed[1, t * unsigned(BATCH) + lane] = b[1, t]
+            spectra, scale = transform(packed, out.y, batch, out.turn), np.float32(weight[e])
+            for j in range(unsigned(bins)):
+                part, at = (offset + j) & unsigned(1), ((offset + j) >> unsigned(1)) * unsigned(BATCH)
+                for lane in range(unsigned(BATCH)):
+                    jacobian[unsigned(first) + lane, j] = scale * spectra[part, at + lane]
+        if count > size + PHASE_SLOPE:
+            for j in range(bins):
+                jacobian[size + PHASE_SLOPE, j] *= position[j]
+        products(jacobian, count, jacobian, count, count > 0, out.gram)
+        products(jacobian, count, out.spline, len(model.spline), count < 0, out.overlap[e])
+
+
+@compiled
+def information(gram: Array, overlap: Array, smooth: Array, ratios: Array, diagonal: Array) -> Array:
+    """The Fisher matrix of the first len(diagonal) parameters, with the baseline eliminated and priors added."""
+    count, modes = len(diagonal), len(smooth)
+    out, taken = np.empty((count, count)), np.empty((modes, count))
+    for i in range(count):
+        for j in range(unsigned(i + 1)):
+            out[i, j] = gram[i, j]
+        out[i, i] += diagonal[i]
+    for e in range(len(overlap)):
+        for k in range(modes):
+            for i in range(count):
+                taken[k, i] = overlap[e, i, k]
+        for i in range(count):
+            for k in range(modes):
+                share = smooth[k] * taken[k, i]
+                for j in range(unsigned(i + 1)):
+                    out[i, j] -= share * taken[k, j]
+    for row in range(len(ratios)):
+        for i in range(ratios.shape[1]):
+            for j in range(i + 1):
+                out[i, j] += ratios[row, i] * ratios[row, j]
+    for i in range(count):
+        for j in range(i):
+            out[j, i] = out[i, j]
+    return out
+
+
+@compiled
+def covariance(fisher: Array, free: Array, ridge: float) -> Array:
+    """The inverse over the `free` parameters. The rows of the others, and of those with no information, are 0."""
+    out = fisher.copy()
+    for i in range(len(out)):
+        if not free[i]:
+            out[i, i] = 0.0
+    invert(out, len(out), ridge)
+    return out
+
+
+@compiled
+def bounds(fisher: Array, inverse: Array, free: Array, resting: Array, weights: Array) -> Array:
+    """The bound, as an SD, of each row of weights @ parameters; infinite for what cannot be estimated.
+
+    `inverse` leaves out the `resting` parameters, which sit at zero. A row is bounded with those of them
+    restored that it counts with a positive weight, if it has no other such parameter.
+    """
+    count = len(fisher)
+    out, spread, column = np.empty(len(weights)), np.empty(count), np.empty(count)
+    for r in range(len(weights)):
+        row, moving, blind, restored = weights[r], False, False, 0.0
+        spread.fill(0.0)
+        for p in range(len(row)):
+            if row[p] != 0 and free[p] and not resting[p]:
+                moving, blind = moving or row[p] > 0, blind or not inverse[p, p] > 0
+                for q in range(unsigned(count)):
+                    spread[q] += row[p] * inverse[p, q]
+        variance, held_back = dot(row, spread, len(row)), 0.0
+        for q in range(count):
+            held_back += RIDGE * fisher[q, q] * spread[q] ** 2
+        for p in range(len(row)):
+            if row[p] > 0 and resting[p] and not moving:
+                multiply(inverse, count, fisher[p], column)
+                left = fisher[p, p] - dot(fisher[p], column, count)
+                blind = blind or not left > RIDGE / _RIDGE_SHARE * fisher[p, p]
+                restored = max(restored, row[p] ** 2 / left)
+        out[r] = np.inf if blind or held_back > _RIDGE_SHARE * variance else np.sqrt(variance + restored)
+    return out

@@ -1,6 +1,9 @@
 """What mrsx raises and warns about when the input is at fault."""
 
 import warnings
+from collections.abc import Iterable
+
+_MOST_NAMED = 20
 
 
 class InputError(ValueError):
@@ -14,6 +17,13 @@ class InputWarning(UserWarning):
 def input_error(source: object, cause: str, fix: str) -> InputError:
     """Build an `InputError`. `source` is a path, a subject or an argument; `cause` and `fix` are sentences."""
     return InputError(f"{source}: {cause} {fix}")
+
+
+def name_some(labels: Iterable[object]) -> str:
+    """A list for a message, cut short if it is long."""
+    names = [str(label) for label in labels]
+    rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + rest
 
 
 def warn(message: str) -> None:

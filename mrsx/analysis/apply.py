@@ -80,6 +80,7 @@ def map_voxels(
     if any(variable.chunks is not None for variable in variables):
         variables = _rechunk(variables, seconds_per_voxel)
         carrier = xr.Variable((), _one_key(box))
+    new_dims = {dim for dims, _ in outputs.values() for dim in dims}
     results = xr.apply_ufunc(
         partial(_each_scan, kernel, per_scan, outputs),
         carrier,
@@ -88,7 +89,7 @@ def map_voxels(
         output_core_dims=[dims for dims, _ in outputs.values()],
         dask="parallelized",
         output_dtypes=[dtype for _, dtype in outputs.values()],
-        dask_gufunc_kwargs={"output_sizes": dict(sizes or {})},
+        dask_gufunc_kwargs={"output_sizes": {d: n for d, n in (sizes or {}).items() if d in new_dims}},
         keep_attrs=False,
     )
     return xr.Dataset(dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True)))
@@ -100,21 +101,19 @@ def subject_keys(ds: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(np.array([int.from_bytes(d) >> 1 for d in digests], np.int64), dims="subject")
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Check a count or a seed."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise input_error(name, f"{value!r} is not usable.", f"Give a whole number of at least {least}.")
-    return int(value)
+def outputs_of(table: Table, *, without: Sequence[str] = ()) -> dict[str, tuple[tuple[str, ...], str]]:
+    """The `outputs` of `map_voxels` for declared variables."""
+    return {name: (v.dims[2:], v.dtype) for name, v in table.items() if name not in without}
 
 
 def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, **options: Any) -> xr.Dataset:
     """Label a result: the source's coordinates and tissue fractions, the schema, and how it was made."""
     dims: set[Hashable] = {*result.dims, *(() if "subject" not in result.dims else _SCAN_DIMS)}
     coords = {
-        k: source.variables[k] for k in source.coords if k not in result and set(source[k].dims) <= dims
+        k: source.variables[k] for k in source.coords if k not in result.variables and set(source[k].dims) <= dims
     }
     names = [name for name in ("gm", "wm", "csf", "coverage") if name in source and name not in result]
     tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
     out = describe(result.assign_coords(coords).assign(tissue), table)
-    out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options)}
+    out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options, default=str)}
     return out

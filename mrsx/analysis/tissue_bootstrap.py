@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.apply import finish, whole_number
+from mrsx.analysis.apply import finish
+from mrsx.basis.options import whole_number
 from mrsx.analysis.tissue_sample import (
     Sample,
     Sampling,

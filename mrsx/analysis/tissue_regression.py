@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import finish
+from mrsx.basis.options import number_between
 from mrsx.analysis.tissue_sample import (
     Sample,
     Sampling,
     checked_fit,
     count_units,
     map_samples,
-    number_between,
     sampling,
     warn_of_gaps,
 )

@@ -8,20 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.apply import Outputs, map_voxels, subject_keys, whole_number
-from mrsx.errors import input_error, warn
+from mrsx.analysis.apply import Outputs, map_voxels, subject_keys
+from mrsx.basis.options import number_between, whole_number
+from mrsx.errors import input_error, name_some, warn
 from mrsx.kernels.jit import Array
 from mrsx.kernels.voxel_draws import resampling_units
 from mrsx.schema.cohort import with_dims
 from mrsx.schema.core import SIGNAL, VOXEL
-from mrsx.schema.fit import Status
+from mrsx.schema.fit import WITH_VALUES, Status
 from mrsx.schema.tissue import LeftOut
 
 BOUNDS = {"amplitude": "crlb", "ratio": "ratio_crlb", "concentration": "concentration_crlb"}
-# Dropping weak or slowly converging voxels would bias every mean.
-WITH_VALUES = (Status.OK, Status.LOW_SIGNAL, Status.NOT_CONVERGED)
 ENOUGH_BLOCKS = 16
-_MOST_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -67,15 +65,6 @@ class Sample:
         if inside.any() and not np.isfinite(self.gm + self.wm)[inside].any():
             return LeftOut.NO_TISSUE_MAPS
         return LeftOut.TOO_FEW_VOXELS if np.isfinite(self.values[inside]).any() else LeftOut.FAILED_SCAN
-
-
-def number_between(name: str, value: Any, low: float, high: float) -> float:
-    """Check that low <= value < high."""
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not low <= value < high:
-        raise input_error(
-            name, f"{value!r} is not usable.", f"Give a fraction from {low:g} to below {high:g}."
-        )
-    return float(value)
 
 
 def sampling(quantity: str, n_resamples: int, seed: int, block: int | None, min_tissue: float) -> Sampling:
@@ -175,15 +164,10 @@ def count_units(place: Array, block: int | None) -> int:
     return int(resampling_units(place, block).max(initial=-1)) + 1
 
 
-def name_subjects(labels: Sequence[Any] | Array) -> str:
-    rest = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
-    return ", ".join(map(str, labels[:_MOST_NAMED])) + rest
-
-
 def warn_left_out(method: str, labels: Array, reasons: Array) -> None:
     """Name the subjects whose `reasons` (subject) are not USED."""
     parts = [
-        f"{name_subjects(labels[reasons == reason])} ({reason.name.lower().replace('_', ' ')})"
+        f"{name_some(labels[reasons == reason])} ({reason.name.lower().replace('_', ' ')})"
         for reason in LeftOut
         if reason != LeftOut.USED and (reasons == reason).any()
     ]
@@ -217,6 +201,6 @@ def warn_of_gaps(
     few = (result["n_blocks"].values < ENOUGH_BLOCKS) & (reasons.min(axis=1) == LeftOut.USED)
     if (options.block or 1) > 1 and few.any():
         warn(
-            f"{name_subjects(labels[few])}: fewer than {ENOUGH_BLOCKS} blocks of edge {options.block}, so the "
+            f"{name_some(labels[few])}: fewer than {ENOUGH_BLOCKS} blocks of edge {options.block}, so the "
             "standard errors are unsteady and too small. Use a smaller block."
         )

@@ -36,7 +36,7 @@ CONCENTRATIONS = {
 MACROMOLECULES = {"MM09": 12.0, "MM12": 3.6, "MM14": 9.0, "MM17": 4.5, "MM20": 18.0}
 
 # T2 in seconds at 1.5, 3 and 7 T. Metabolites: means of the NAA, Cr and Cho singlets, from the sources of
-# `analysis/relaxation.yaml`. Macromolecules: Behar et al. (Magn Reson Med 1994, 32:294) found 44 ms at 2.1 T,
+# `relaxation.yaml`. Macromolecules: Behar et al. (Magn Reson Med 1994, 32:294) found 44 ms at 2.1 T,
 # and Murali-Manohar et al. (Magn Reson Med 2020, 84:542) 13 to 37 ms at 9.4 T; ours are round values between.
 _FIELDS = (63.9, 123.2, 297.2)
 _T2 = {"metabolite": (0.279, 0.194, 0.131), "macromolecule": (0.045, 0.035, 0.025), "lipid": (0.08, 0.07, 0.06)}

@@ -38,6 +38,22 @@ def positive(name: str, value: Any, unit: str, most: float = np.inf) -> float:
     return float(value)
 
 
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Check a count or a seed."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise input_error(name, f"{value!r} is not usable.", f"Give a whole number of at least {least}.")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float, high: float) -> float:
+    """Check that low <= value < high."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not low <= value < high:
+        raise input_error(
+            name, f"{value!r} is not usable.", f"Give a fraction from {low:g} to below {high:g}."
+        )
+    return float(value)
+
+
 def ppm_range(name: str, value: Any) -> tuple[float, float]:
     try:
         low, high = sorted(float(end) for end in value)

@@ -19,29 +19,27 @@ from mrsx.kernels.lcm.survey import sharpen
 from mrsx.names import SUMS, is_metabolite, reported
 
 SIGNAL_SHIFT = 0.004  # ppm
-SIGNAL_DAMPING = 0.5  # 1/s at 3 T; it grows as the root of the field
+SIGNAL_DAMPING = 0.4  # 1/s at 3 T; it grows as the root of the field
 RATE_SD = 0.4  # of the expected 1/T2
-_PHASE_SLOPE = 0.2  # rad/ppm
+_PHASE_SLOPE = 0.1  # rad/ppm
 _TYPICAL_WIDTH = 0.045  # ppm
 _NOISE_BANDS = ((-2.6, -0.4), (9.3, 11.5))
 _FLAT = 0.8  # the share of the bandwidth that a receiver's filter leaves alone
 _SINGLET_RANGE = (1.8, 3.45)
 _LN16 = 4 * np.log(2)
-TUNE = {"skew": 0.1, "mac": 0.01}
+_MEASURED_WIDTH = 0.01  # ppm: the SD of the width of a basis's own macromolecules and lipids
 
 
 def _signal_priors(name: str, frequency: float) -> tuple[float, float]:
     """SDs of a signal's own shift (rad/s) and damping (1/s)."""
     if name in BROAD:
         return 2 * np.pi * frequency * BROAD[name].shift_sd, np.pi * frequency * BROAD[name].width_sd
-    damping = SIGNAL_DAMPING * np.sqrt(frequency / 123.2) if is_metabolite(name) else np.pi * frequency * TUNE["mac"]
+    damping = SIGNAL_DAMPING * np.sqrt(frequency / 123.2) if is_metabolite(name) else np.pi * frequency * _MEASURED_WIDTH
     return 2 * np.pi * frequency * SIGNAL_SHIFT / (2 if name in SUMS["tNAA"] else 1), damping
 
 
 def _rates(names: tuple[str, ...], frequency: float, options: FitOptions) -> Array:
     given = dict(options.t2_values)
-    if unknown := sorted(set(given) - {*names, *SUMS, "MM"}):
-        raise input_error("t2_values", f"the basis has no {unknown[0]}.", f"It has {', '.join(names)}.")
     shared = {part: given[total] for total, parts in SUMS.items() if total in given for part in parts}
     shared |= {name: given["MM"] for name in names if name.startswith("MM") and "MM" in given}
     return np.array([1 / (shared | given).get(name, typical_t2(name, frequency)) for name in names])
@@ -55,7 +53,7 @@ def _parameters(
     width, zeros = np.pi * _TYPICAL_WIDTH * frequency, np.zeros(size)
     shift_sd, damping_sd = np.array([_signal_priors(name, frequency) for name in names]).T
     shared = np.array([0, 0, 0, max(0.5 * width - own.lorentz, 0), max(0.5 * width**2 / _LN16 - own.gauss, 0), 0])
-    shared_sd = [np.pi, _PHASE_SLOPE, 4 * width, 3 * width, 3 * width**2, TUNE["skew"] * width**3]
+    shared_sd = [np.pi, _PHASE_SLOPE, 4 * width, 3 * width, 3 * width**2, 0.05 * width**3]
     shared_lower = [-np.inf, -np.inf, -np.inf, -own.lorentz, -own.gauss, -np.inf]
     values = {
         PHASE_SLOPE: fixed.get("phase_slope"),
@@ -124,14 +122,24 @@ def _noise_bands(axes: Axes, window: tuple[float, float]) -> tuple[tuple[int, Ar
     return tuple((first, np.ascontiguousarray(q.T)) for first, q in trends)
 
 
+def signal_names(basis: Signals, options: FitOptions) -> tuple[str, ...]:
+    """The basis's signals, and then the broad ones that it lacks and that lie in the window."""
+    wanted = basis.kind != "peaks" if options.macromolecules is None else options.macromolecules
+    low, high = options.window
+    added = (n for n in missing_from(basis.names) if wanted and any(low < at < high for at, *_ in BROAD[n].lines))
+    names = (*basis.names, *added)
+    if unknown := sorted(set(dict(options.t2_values)) - {*names, *SUMS, "MM"}):
+        raise input_error("t2_values", f"the basis has no {unknown[0]}.", f"It has {', '.join(names)}.")
+    return names
+
+
 @lru_cache(maxsize=8)
 def make_plan(basis: Signals, axes: Axes, options: FitOptions, relaxing: bool = False) -> Plan:
     """Several echoes get a T2 for each signal, as does one if `relaxing`."""
     window, rows = window_bins(axes, options.window), echo_rows(basis, axes)
     bins, ppm = band_bins(axes, window), axes.ppm(np.array(window))
-    wanted = basis.kind != "peaks" if options.macromolecules is None else options.macromolecules
-    added = [n for n in missing_from(basis.names) if wanted and any(ppm[-1] < at < ppm[0] for at, *_ in BROAD[n].lines)]
-    names, offset = (*basis.names, *added), int(window.start - bins[0])
+    names, offset = signal_names(basis, options), int(window.start - bins[0])
+    added = list(names[len(basis.names) :])
     spectra = np.stack([band_spectra(basis, row, added, axes, start, bins) for row, start in zip(rows, axes.start, strict=True)])
     signals = band_signals(spectra, offset)
     points = signals.shape[-1]
@@ -153,10 +161,11 @@ def make_plan(basis: Signals, axes: Axes, options: FitOptions, relaxing: bool = 
     metabolites = np.array([is_metabolite(name) for name in names])
     return Plan(
         names=names,
-        model=Model(unit, tau, elapsed, twiddles(points), offset, position, spline.modes, lower, start, precision),
+        model=Model(unit, tau, elapsed, twiddles(points), offset, position, spline.modes, lower, start),
         scale=scale,
         metabolites=metabolites | ~metabolites.any(),
         start=start,
+        precision=precision,
         free=free,
         caution=caution,
         ratios=ratios,

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from mrsx.errors import input_error, warn
-from mrsx.io import fsl, jmrui, lcmodel, limits
+from mrsx import limits
+from mrsx.io import fsl, jmrui, lcmodel
 from mrsx.io.kinds import Kind, kind_of
 from mrsx.io.recording import BasisSignal
-from mrsx.io.text import PathLike, reading
+from mrsx.text import PathLike, reading
 from mrsx.names import canonical
 from mrsx.schema.basis import make_basis
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from mrsx.errors import input_error
-from mrsx.io import limits
+from mrsx import limits
 from mrsx.io.recording import BasisSignal
-from mrsx.io.text import PathLike, as_number, parse_json, read_text
+from mrsx.text import PathLike, as_number, parse_json, read_text
 
 
 def basis_signals(path: PathLike) -> list[BasisSignal]:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrsx.errors import input_error, warn
-from mrsx.io import limits
+from mrsx import limits
 from mrsx.io.recording import BasisSignal, InMemory, Recording, narrow
-from mrsx.io.text import PathLike, as_number, check_last_number, read_text
+from mrsx.text import PathLike, as_number, check_last_number, read_text
 
 _BLOCK = re.compile(r"^[ \t]*+Signal[ \t]++(?:number:?[ \t]*+)?\d++[ \t]++out of[ \t]++(\d{1,9})[^\n]*+", re.I | re.M)
 _COLUMNS = re.compile(r"^[ \t]*+sig\(real\)[^\n]*+", re.I | re.M)

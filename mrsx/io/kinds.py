@@ -4,7 +4,7 @@ import re
 from enum import Enum
 from pathlib import Path
 
-from mrsx.io.text import PathLike, decode, first_bytes
+from mrsx.text import PathLike, decode, first_bytes
 
 
 class Kind(Enum):

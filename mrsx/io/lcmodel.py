@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mrsx.errors import input_error
-from mrsx.io import limits
+from mrsx import limits
 from mrsx.io.namelist import Namelist, layout, namelists, read_numbers
 from mrsx.io.recording import BasisSignal, InMemory, Recording, narrow
-from mrsx.io.text import PathLike, check_last_number, read_text
+from mrsx.text import PathLike, check_last_number, read_text
 from mrsx.schema.cohort import WATER_PPM, dwell_of
 
 _AGAIN = "Copy or export it again."

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrsx.errors import input_error
-from mrsx.io import limits
-from mrsx.io.text import as_number
+from mrsx import limits
+from mrsx.text import as_number
 
 _START = re.compile(r"[$&](?!end\b)([a-z]\w*)", re.IGNORECASE)
 # An unclosed quote ends with its line, so that one stray quote cannot swallow the file.

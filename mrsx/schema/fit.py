@@ -13,6 +13,11 @@ class Status(IntEnum):
     LOW_SIGNAL = 4  # keeps its fitted values, as does NOT_CONVERGED
     NOT_CONVERGED = 5
     MIRRORED = 6
+    NO_BASIS = 7  # the basis is for another field or other echo times than this scan
+
+
+# Dropping weak or slowly converging voxels would bias every mean.
+WITH_VALUES = (Status.OK, Status.LOW_SIGNAL, Status.NOT_CONVERGED)
 
 
 _FLAGS = {"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)}
@@ -35,16 +40,18 @@ FIT = {
     ),
     "iterations": Variable(VOXEL, "int16", "", "steps taken by the optimiser", fill=0),
     "status": Variable(VOXEL, "uint8", "", "outcome of the fit", fill=0, attrs=_FLAGS),
+    "window": Variable(("subject", "end"), "float64", "ppm", "the range fitted, as far as the bandwidth allowed"),
     "signal_per_proton": Variable(
         ("subject",), "float64", "", "first point of one proton's signal in the basis"
     ),
 }
 
-_SPECTRUM = (*VOXEL, "echo", "ppm")
+_SPECTRUM = (*VOXEL, "echo", "bin")
 MODEL = {
+    "ppm": Variable(("subject", "bin"), "float64", "ppm", "chemical shift"),
     "data": Variable(_SPECTRUM, "float64", "", "real part of the phased, referenced spectrum", ("echo",)),
     "model": Variable(_SPECTRUM, "float64", "", "fitted spectrum, baseline included", ("echo",)),
     "baseline": Variable(_SPECTRUM, "float64", "", "spline baseline", ("echo",)),
     "residual": Variable(_SPECTRUM, "float64", "", "data less model", ("echo",)),
-    "components": Variable((*VOXEL, "echo", "signal", "ppm"), "float64", "", "each fitted signal", ("echo",)),
+    "components": Variable((*VOXEL, "echo", "signal", "bin"), "float64", "", "each fitted signal", ("echo",)),
 }

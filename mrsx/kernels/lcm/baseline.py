@@ -59,7 +59,7 @@ def make_spline(position: Array, *, wanted: bool = True) -> Spline:
 def savings(
     inverse: Array, gradient: Array, overlap: Array, modes: Array, smooth: Array, penalties: Array
 ) -> Array:
-    """The sum of squares that each baseline saves over none, when the other parameters follow it linearly.
+    """How far each baseline brings the sum of squares below that with none, when the other parameters follow it linearly.
 
     inverse : of the Fisher matrix with no baseline. gradient : with the baseline `smooth`.
     penalties : (candidate, mode). Echoes are taken one at a time, which is exact for one.
@@ -71,6 +71,7 @@ def savings(
             for k in range(size):
                 bare[p] -= overlap[e, p, k] * smooth[k] * modes[e, k]
     multiply(inverse, count, bare, newton)
+    out.fill(dot(bare, newton, count))
     rows, spread = np.empty((size, count)), np.empty(count)
     left, system, pull, solution = np.empty((size, size)), np.empty((size, size)), np.empty(size), np.empty(size)
     for e in range(len(modes)):

@@ -14,7 +14,7 @@ from mrsx.kernels.lcm.survey import band_variance, correlate, sharpen, spectra_o
 
 TOLERANCE = 3e-4  # in chi-square: about a fiftieth of a standard deviation
 _FIRST_TOLERANCE = 0.3
-_FIRST_STIFFNESS = 0.5
+_FIRST_STIFFNESS = 0.25  # ppm: supple, so that fat and water cannot pull the first stage astray
 _STEPS = 30  # between fresh Jacobians
 _ROUNDS = 6
 _STEP_RIDGE = 1e-8
@@ -53,7 +53,7 @@ class Fitter:
         self._candidates = plan.spline.candidates()
         self._penalties = plan.spline.penalty(self._candidates)[:, None] * plan.spline.roughness
         self._freedom = len(plan.model.basis) * plan.spline.width / self._candidates
-        self._first_smooth = plan.spline.smoother(plan.stiffness or _FIRST_STIFFNESS)
+        self._first_smooth = plan.spline.smoother(_FIRST_STIFFNESS)
         self._linear: dict[bytes, Array] = {}
 
     def window(self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None) -> Array:
@@ -73,11 +73,11 @@ class Fitter:
         """The information on the first `count` parameters, priors included. `work` must be at `x`."""
         count = count or len(x)
         differentiate(self.model, problem.weight, self.work, x, count, self.curvature)
-        return self._assemble(problem.smooth, problem.ratios, count)
+        return self._assemble(problem, count)
 
-    def _assemble(self, smooth: Array, ratios: Array, count: int) -> Array:
+    def _assemble(self, problem: Problem, count: int) -> Array:
         gram, overlap = self.curvature[:2]
-        return information(gram, overlap, smooth, ratios, self.model.precision[:count])
+        return information(gram, overlap, problem.smooth, problem.ratios, problem.precision[:count])
 
     def _invert(self, fisher: Array) -> Array:
         cautious = fisher + np.diag(self.plan.caution[: len(fisher)]) if self.plan.caution.any() else fisher
@@ -118,7 +118,7 @@ class Fitter:
     def _begin(self, spectra: Array, weight: Array, lag: int, angle: float, noise: float) -> Solution:
         """Amplitudes by non-negative least squares, and then amplitudes and shared parameters together."""
         plan, x = self.plan, self.plan.start.copy()
-        problem = Problem(self.window(spectra, lag, angle, noise), weight, self._first_smooth, plan.ratios * 0)
+        problem = Problem(self.window(spectra, lag, angle, noise), weight, self._first_smooth, plan.ratios * 0, plan.precision)
         if (key := weight.tobytes()) not in self._linear:
             self.evaluate(problem, x)
             self._linear[key] = self._invert(self.fisher(problem, x, plan.size))
@@ -135,12 +135,21 @@ class Fitter:
                 break
         return Solution(x, problem, lag, angle, noise, cost=cost, steps=steps)
 
-    def _stiffness(self, problem: Problem) -> float:
-        plan, (gram, overlap) = self.plan, self.curvature[:2]
-        bare = self._invert(self._assemble(problem.smooth[:0], problem.ratios, len(plan.start)))
-        saved = savings(bare, self._gradient, overlap, self.work.modes, problem.smooth, self._penalties)
-        variance = max(1.0, float(np.mean(self.work.residual**2)))
-        return choose(self._candidates, self._freedom, saved, variance)
+    def _settle(self, problem: Problem, cost: float) -> tuple[Problem, float]:
+        """Choose the stiffness, and weigh the priors against the scatter that no baseline can remove.
+
+        Real spectra depart from the model by more than their noise. Were the priors weighed against the noise
+        alone, a better scan would bend each signal's width and shift further to cover that up.
+        """
+        plan, modes = self.plan, self.work.modes
+        bare = self._invert(self._assemble(problem._replace(smooth=problem.smooth[:0]), len(plan.start)))
+        saved = savings(bare, self._gradient, self.curvature.overlap, modes, problem.smooth, self._penalties)
+        squares = 2 * cost + (modes * modes * problem.smooth).sum() - saved[-1]
+        variance = max(1.0, squares / self.work.residual.size)
+        stiffness = plan.stiffness or choose(self._candidates, self._freedom, saved, variance)
+        priors = problem.ratios * np.sqrt(variance), problem.precision * variance
+        settled = Problem(problem.data, problem.weight, plan.spline.smoother(stiffness), *priors)
+        return settled, stiffness if modes.size else np.inf
 
     def _converge(self, begun: Solution, inverse: Array, tolerance: float) -> Solution:
         """Descend until a fresh Jacobian agrees that there is little more to gain."""
@@ -177,11 +186,10 @@ class Fitter:
             tries.append(self._begin(spectra, weight, lag, angle, noise))
         best = min(tries, key=lambda tried: tried.cost)
         problem = best.problem._replace(ratios=self.soft_ratios(best.x))
-        self.evaluate(problem, best.x)
+        cost = self.evaluate(problem, best.x)
         differentiate(self.model, weight, self.work, best.x, len(best.x), self.curvature)
-        stiffness = plan.stiffness or (self._stiffness(problem) if len(problem.smooth) else np.inf)
-        problem = problem._replace(smooth=plan.spline.smoother(stiffness))
-        inverse = self._invert(self._assemble(problem.smooth, problem.ratios, len(best.x)))
+        problem, stiffness = self._settle(problem, cost)
+        inverse = self._invert(self._assemble(problem, len(best.x)))
         mirrored = self._is_mirrored(spectra[search.echo], product, score, noise / weight[search.echo])
         begun = replace(best, problem=problem, stiffness=stiffness, padding=padding, mirrored=mirrored)
         return self._converge(begun, inverse, TOLERANCE)

@@ -34,8 +34,7 @@ class Model(NamedTuple):
     position: Array  # (bin), ppm from the middle of the window
     spline: Array  # (mode, bin), orthonormal modes of the baseline
     lower: Array  # (parameter), bounds
-    mean: Array  # (parameter), Gaussian priors
-    precision: Array
+    mean: Array  # (parameter), of the Gaussian priors
 
 
 class Problem(NamedTuple):
@@ -45,6 +44,7 @@ class Problem(NamedTuple):
     weight: Array  # (echo): one over each echo's relative noise
     smooth: Array  # (mode): the share of each mode of the residual that the baseline takes
     ratios: Array  # (prior, signal): soft constraints, ratios @ amplitudes = 0 +- 1
+    precision: Array  # (parameter): of the Gaussian priors
 
 
 class Work(NamedTuple):
@@ -194,7 +194,7 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array, gradient: Arr
     echoes, size, _, points = model.basis.shape
     position, turn, offset, a, b, c = model.position, model.turn, model.offset, work.a, work.b, work.c
     bins, one = len(position), np.int64(1)
-    squares = _prior(model.mean, model.precision, problem.ratios, x, gradient)
+    squares = _prior(model.mean, problem.precision, problem.ratios, x, gradient)
     slope = x[size + PHASE_SLOPE]
     first = _turned(0.0, -x[size + PHASE] - slope * position[0])
     step = _turned(0.0, slope * (position[0] - position[1]))

@@ -27,6 +27,7 @@ class Plan:
     scale: Array  # (signal): what each was divided by
     metabolites: Array  # (signal), bool
     start: Array  # (parameter)
+    precision: Array  # (parameter), of the Gaussian priors
     free: Array  # (parameter), bool
     caution: Array  # (parameter): curvature that only shortens steps, where data and priors give too little
     ratios: Array  # (prior, signal): numerator less its expected share of the denominator

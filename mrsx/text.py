@@ -1,4 +1,4 @@
-"""Read text as people save it, and JSON within the limits."""
+"""Read text as people save it, and JSON and YAML within the limits."""
 
 import codecs
 import json
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mrsx.errors import input_error
-from mrsx.io import limits
+from mrsx import limits
 
 PathLike = str | os.PathLike[str]
 
@@ -109,6 +109,32 @@ def parse_json(text: str, source: object) -> Any:
     except ValueError as error:
         cause = f"its JSON is damaged or cut short ({error})."
         raise input_error(source, cause, "Copy or export it again.") from None
+
+
+def read_yaml(path: PathLike) -> Any:
+    """Plain lists, mappings and texts. No tag builds an object, and 007, no and 1e-3 stay as they were typed."""
+    import yaml
+
+    text = read_text(path, limit=limits.YAML_BYTES)
+    sizes: dict[Any, int] = {}
+    open_nodes: list[list[Any]] = [[None, 0]]
+    try:
+        for event in yaml.parse(text, yaml.BaseLoader):
+            if tag := getattr(event, "tag", None):
+                raise input_error(path, f"it holds the tag {tag[:60]}.", "Write plain values only.")
+            if isinstance(event, yaml.CollectionStartEvent):
+                open_nodes.append([event.anchor, 1])
+                limits.within(path, "levels of nesting", len(open_nodes) - 1, limits.NESTING)
+            elif isinstance(event, yaml.CollectionEndEvent):
+                anchor, sizes[anchor] = open_nodes.pop()
+                open_nodes[-1][1] += sizes[anchor]
+            elif isinstance(event, yaml.NodeEvent):
+                open_nodes[-1][1] += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            limits.within(path, "values", open_nodes[-1][1], limits.YAML_VALUES, least=0)
+        return yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        cause = f"it is not valid YAML ({' '.join(str(error).split())[:200]})."
+        raise input_error(path, cause, "Mend that line, and indent with spaces.") from None
 
 
 def as_number(value: Any) -> float:

@@ -12,6 +12,11 @@ BASIS_SIGNALS = 512
 HEADER_BYTES = 2**24
 NESTING = 32
 TEXT_BYTES = 2**27
+YAML_BYTES = 2**20
+YAML_VALUES = 200_000  # with aliases written out
+TABLE_ROWS = 10**6
+TABLE_COLUMNS = 2048
+SPINS = 10  # coupled protons in one group
 
 
 def within(source: object, what: str, count: int, most: int, least: int = 1) -> int:

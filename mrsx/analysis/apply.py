@@ -12,9 +12,8 @@ import xarray as xr
 from mrsx._version import __version__
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array, one_blas_thread
-from mrsx.schema.core import Table, describe
+from mrsx.schema.core import CHUNK_BYTES, Table, describe
 
-CHUNK_BYTES = 32e6
 CHUNK_SECONDS = 2.0
 _SCAN_DIMS = ("row", "column", "axis", "acquisition")
 

@@ -1,4 +1,4 @@
-"""Read a basis from any format, write one for LCModel, and find the basis that suits a cohort."""
+"""Read a basis from any format, and write one for LCModel."""
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -9,6 +9,7 @@ import xarray as xr
 from mrsx.errors import input_error, warn
 from mrsx import limits
 from mrsx.io import fsl, jmrui, lcmodel
+from mrsx.io.filenames import written
 from mrsx.io.kinds import Kind, kind_of
 from mrsx.io.recording import BasisSignal
 from mrsx.text import PathLike, reading
@@ -101,3 +102,12 @@ def read_basis(path: PathLike, *, frequency: float | None = None, conjugate: boo
         echo_time=first.echo_time,
         source=str(path),
     )
+
+
+def write_basis(basis: xr.DataArray, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a basis as an LCModel .BASIS file. One with no linewidth is given 1.5 Hz, as LCModel needs some."""
+    if basis.sizes.get("echo_time", 1) > 1:
+        raise input_error(path, "a .BASIS file holds one echo time.", "Select one, with basis.sel(echo_time=...).")
+    text = lcmodel.basis_text(basis.squeeze("echo_time") if "echo_time" in basis.dims else basis)
+    with written(Path(path).expanduser(), overwrite) as partial:
+        partial.write_text(text, encoding="ascii")

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from mrsx.errors import input_error, warn
+from mrsx.io.bids import is_bids, read_bids
 from mrsx.io.folders import Found, natural, pair_listed, scans_in_folder, stem
-from mrsx.io.images import is_label_image, parse_labels
+from mrsx.io.images import is_label_image, parse_labels, parse_psf
+from mrsx.io.kinds import Kind, kind_of
+from mrsx.io.manifest import SUFFIXES, read_manifest
 from mrsx.io.scan import Scan
 
 
@@ -44,11 +47,18 @@ def _without_headers(paths: Sequence[Path]) -> list[Path]:
     return [path for path in paths if path.suffix.lower() != ".spar" or path.with_suffix("") not in data]
 
 
+def _is_table(path: Path) -> bool:
+    """Excel saves tab-separated text as .txt, as jMRUI does its signals."""
+    return path.is_file() and path.stat().st_size > 0 and kind_of(path) is Kind.UNKNOWN
+
+
 def _expand(path: Path, wanted: Sequence[str]) -> list[Found]:
     if os.path.exists(path / "zarr.json"):
         raise input_error(path, "it is a Zarr store, which cannot be mixed with scans.", "Open it alone.")
     if os.path.isdir(path):
-        return scans_in_folder(path, wanted)
+        return read_bids(path, list(wanted)) if is_bids(path) else scans_in_folder(path, wanted)
+    if path.suffix.lower() in SUFFIXES or (path.suffix.lower() == ".txt" and _is_table(path)):
+        return read_manifest(path)
     return [{"file": path}]
 
 
@@ -171,6 +181,7 @@ def find_scans(
         "labels": [None if labels is None else parse_labels(labels)] * count,
         "dwell": one_each("dwell", dwell, count),
         "frequency": one_each("frequency", frequency, count),
+        "psf": [parse_psf(options.get("psf"))] * count,
     }
     subjects = label_files(files, [entry.get("subject") for entry in found])
     return [

@@ -19,8 +19,8 @@ from mrsx.errors import InputError, input_error, warn
 Array = NDArray[Any]
 
 MAX_IMAGE_VOXELS = 2**28
-_DEFLATE_RATIO = 1040  # gzip cannot shrink anything further
-_MM = {1: 1000.0, 3: 0.001}  # by NIfTI's code for metres and microns
+DEFLATE_RATIO = 1040  # gzip cannot shrink anything further
+MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # by NIfTI's code for metres and microns
 _TEMPLATE_CODES = (3, 4, 5)
 _MOST_CELLS = 64
 _MOST_CELLS_IN_GRID = 3e7
@@ -53,7 +53,7 @@ def _affine(header: Any, path: Path) -> Array:
     if header[f"{form}_code"] in _TEMPLATE_CODES:
         warn(f"{path}: it is marked as lying in a template's space; it must share the space of the spectra.")
     affine = check_affine(getattr(header, f"get_{form}")(), path)
-    affine[:3] *= _MM.get(int(header["xyzt_units"]) % 8, 1.0)
+    affine[:3] *= MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
     return affine
 
 
@@ -68,7 +68,7 @@ def _check_header(image: Any, path: Path) -> None:
         cause = f"its shape {image.shape} is outside the limit of 1 to {MAX_IMAGE_VOXELS:,} voxels."
         raise input_error(path, cause, "Crop it, or convert it again.")
     stored = Path(image.dataobj.file_like)
-    if size * dtype.itemsize > stored.stat().st_size * (_DEFLATE_RATIO if stored.suffix.lower() == ".gz" else 1):
+    if size * dtype.itemsize > stored.stat().st_size * (DEFLATE_RATIO if stored.suffix.lower() == ".gz" else 1):
         raise input_error(path, "its header claims more than the file holds.", "Copy it again.")
 
 

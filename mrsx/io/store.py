@@ -1,0 +1,143 @@
+"""Zarr stores: cohorts and results alike. They open with plain `xarray.open_zarr`."""
+
+import os
+import shutil
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import xarray as xr
+
+from mrsx.errors import input_error
+from mrsx.schema.core import CHUNK_BYTES
+from mrsx.text import PathLike
+
+FORMAT_VERSION = 1
+VERSION_KEY, COMPLETE_KEY = "mrsx_format_version", "mrsx_complete"
+
+
+def is_url(place: object) -> bool:
+    return isinstance(place, str) and "://" in place
+
+
+def is_store(place: Any) -> bool:
+    if is_url(place):
+        return True
+    return isinstance(place, str | os.PathLike) and any(os.path.isfile(Path(place, n)) for n in ("zarr.json", ".zgroup"))
+
+
+def storable(ds: xr.Dataset) -> xr.Dataset:
+    """With stale encodings dropped, strings of any length, and chunks that never span subjects."""
+    out = ds.drop_encoding()
+    texts = {name: v.astype(object) for name, v in out.variables.items() if v.dtype.kind in "UT"}
+    out = out.assign_coords({n: v for n, v in texts.items() if n in out.coords})
+    out = out.assign({n: v for n, v in texts.items() if n not in out.coords})
+    for name in out.data_vars:
+        variable = out.variables[name]
+        if variable.dtype.kind == "O" or not variable.size:
+            continue
+        per_voxel = variable.nbytes / variable.sizes.get("subject", 1) / variable.sizes.get("voxel", 1)
+        voxels = max(1, int(CHUNK_BYTES // per_voxel))
+        if variable.chunks and "voxel" in variable.dims:
+            voxels = min(voxels, max(variable.chunksizes["voxel"]))
+        chunks = {dim: min(size, {"subject": 1, "voxel": voxels}.get(str(dim), size)) for dim, size in variable.sizes.items()}
+        if variable.chunks:
+            out[name] = variable.chunk(chunks)
+        out.variables[name].encoding = {"chunks": tuple(chunks.values())}
+    return out
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """Consolidated metadata is an extension of Zarr 3 that xarray expects, and that zarr warns of."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
+        yield
+
+
+def mark_complete(place: str, **attrs: Any) -> None:
+    """Missing chunks read as fill, so only this mark, written last, tells that a store is whole."""
+    import zarr
+
+    zarr.open_group(place, mode="r+").attrs.update({VERSION_KEY: FORMAT_VERSION, COMPLETE_KEY: True, **attrs})
+    with quiet_zarr():
+        zarr.consolidate_metadata(place)
+
+
+def _write(ds: xr.Dataset, place: str) -> None:
+    out = storable(ds).assign_attrs({VERSION_KEY: FORMAT_VERSION, COMPLETE_KEY: False})
+    out.to_zarr(place, mode="w", zarr_format=3, consolidated=False)
+    mark_complete(place)
+
+
+def swap_in(new: Path, path: Path) -> None:
+    """Put a finished folder in the place of another."""
+    old = path.with_name(f".{path.name}.old")
+    shutil.rmtree(old, ignore_errors=True)
+    if path.exists():
+        path.rename(old)
+    new.rename(path)
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def _is_read_by(ds: xr.Dataset, place: str) -> bool:
+    lazy = any(variable.chunks is not None for variable in ds.variables.values())
+    return lazy and ds.attrs.get("store") == place
+
+
+def save(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Compute a cohort or a result, chunk by chunk, into a Zarr store at a path or an fsspec URL.
+
+    Only a store is ever replaced, only with `overwrite`, and never the one that `ds` is read from.
+    """
+    place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
+    system, inner = fsspec.core.url_to_fs(place)
+    if system.exists(inner) and (system.isfile(inner) or system.ls(inner)):
+        if not system.exists(f"{inner}/zarr.json"):
+            raise input_error(path, "it exists and is not a Zarr store.", "Give another path.")
+        if _is_read_by(ds, place):
+            raise input_error(path, "the Dataset is being read from this store.", "Give another path, or load it first.")
+        if not overwrite:
+            raise input_error(path, "it exists.", "Give another path, or overwrite=True (--overwrite).")
+    ds = ds.drop_attrs(deep=False).assign_attrs({k: v for k, v in ds.attrs.items() if k != "store"})
+    if is_url(path):
+        return _write(ds, place)
+    final = Path(place)
+    partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        _write(ds, str(partial))
+        swap_in(partial, final)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
+    """Lazy variables, and coordinates in memory."""
+    place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
+    try:
+        root = xr.open_zarr(place, consolidated=False, decode_timedelta=False)
+        ds = xr.open_zarr(place, group=group, consolidated=False, decode_timedelta=False) if group else root
+    except (OSError, ValueError, KeyError, ImportError) as error:
+        raise input_error(path, f"it cannot be opened as a Zarr store ({error}).", "Check the path.") from None
+    version = root.attrs.get(VERSION_KEY)
+    if not isinstance(version, int):
+        raise input_error(path, "mrsx did not write this store.", "Open it with xarray, and use from_array.")
+    if version > FORMAT_VERSION:
+        raise input_error(path, f"it has format version {version}, and this mrsx reads {FORMAT_VERSION}.", "Upgrade mrsx.")
+    if not root.attrs.get(COMPLETE_KEY):
+        raise input_error(path, "it is incomplete: its writing was cut short.", "Write it again.")
+    coords = {name: ds.variables[name].compute() for name in ds.coords}
+    coords = {n: v.astype(object) if v.dtype.kind in "UT" else v for n, v in coords.items()}
+    ds = ds.assign_coords(coords).drop_encoding()
+    ds.attrs = {k: v for k, v in ds.attrs.items() if k not in (VERSION_KEY, COMPLETE_KEY)} | {"store": place}
+    return ds
+
+
+def fill_of(variable: xr.Variable, name: str) -> Any:
+    """The value that pads a variable."""
+    return -1 if name in ("i", "j", "k") else np.nan if variable.dtype.kind in "fc" else "" if variable.dtype.kind in "OUT" else 0

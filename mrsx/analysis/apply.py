@@ -94,6 +94,27 @@ def map_voxels(
     return xr.Dataset(dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True)))
 
 
+def _whole_scan(kernel: Kernel, shared: Any, first: Array, *arrays: Array) -> dict[str, Array]:
+    return {name: np.asarray(value)[None] for name, value in kernel(shared, first[0], *arrays).items()}
+
+
+def map_scans(
+    kernel: Kernel,
+    inputs: Sequence[xr.DataArray],
+    outputs: Outputs,
+    *,
+    sizes: Mapping[str, int] | None = None,
+    shared: Any = None,
+) -> xr.Dataset:
+    """As `map_voxels`, for a kernel that needs all voxels of a scan at once. Its outputs may have the dim voxel."""
+    whole = [xr.DataArray(array.variable) for array in inputs]
+    whole = [a.transpose("subject", "voxel", ...).rename(voxel="place") if "voxel" in a.dims else a for a in whole]
+    renamed = {n: (tuple("place" if d == "voxel" else d for d in dims), t) for n, (dims, t) in outputs.items()}
+    inputs = [whole[0].expand_dims("voxel", 1), *whole[1:]]
+    result = map_voxels(partial(_whole_scan, kernel), inputs, renamed, sizes=sizes, shared=shared).isel(voxel=0)
+    return result.rename(place="voxel") if "place" in result.dims else result
+
+
 def subject_keys(ds: xr.Dataset) -> xr.DataArray:
     """(subject): a stable 63-bit digest of each label. Seed with ``default_rng([seed, key])``."""
     digests = [hashlib.sha256(str(label).encode()).digest()[:8] for label in ds["subject"].values]

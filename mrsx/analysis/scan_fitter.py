@@ -99,10 +99,20 @@ class ScanFitter:
         if fit.mirrored or not np.isfinite(fit.cost):
             return None, {"status": Status.MIRRORED if fit.mirrored else Status.NOT_FINITE}
         found = summary(self.fitter, fit)
-        least = _NOISE_EVIDENCE[0] + _NOISE_EVIDENCE[1] * self.plan.metabolites.sum()
-        weak = not found["evidence"] > least * max(1.0, found["misfit"]) ** 2
-        status = Status.LOW_SIGNAL if weak else Status.OK if fit.converged else Status.NOT_CONVERGED
+        status = Status.LOW_SIGNAL if self._is_weak(fit) else Status.OK if fit.converged else Status.NOT_CONVERGED
         return fit, found | {"status": status}
+
+    def _is_weak(self, fit: Solution) -> bool:
+        """Whether the metabolites explain no more than noise, or what the model lacks, would let them."""
+        assert fit.fisher is not None
+        own, size = fit.x[: self.plan.size] * self.plan.metabolites, self.plan.size
+        least = _NOISE_EVIDENCE[0] + _NOISE_EVIDENCE[1] * self.plan.metabolites.sum()
+        return not own @ fit.fisher[:size, :size] @ own > least * max(1.0, np.mean(self.fitter.work.residual**2))
+
+    def locate(self, mean: Array) -> Solution | None:
+        """The first stage alone, which finds shift and phase. None where there are no peaks to go by."""
+        fit = self.fitter.begin(mean, self.weight) if mean.any() else None
+        return None if fit is None or fit.mirrored or not np.isfinite(fit.cost) or self._is_weak(fit) else fit
 
     def windows(self, fit: Solution, signals: Array, echo: Array | None = None) -> Array:
         """Signals (..., time) as `Fitter.refit` takes them."""
@@ -149,11 +159,18 @@ def _check_scans(ds: xr.Dataset, setup: Setup) -> None:
         warn(f"{name_some(labels)}: {note}")
 
 
-def prepare(ds: xr.Dataset, basis: xr.DataArray, options: Mapping[str, Any]) -> tuple[xr.Dataset, Setup]:
+def combined(ds: xr.Dataset) -> xr.Dataset:
+    """A valid cohort with no coil dim, and its signals' dims in the usual order."""
     ds = validate(ds)
-    if ds["fid"].sizes.get("coil", 1) > 1:
+    if ds.sizes.get("coil", 1) > 1:
         raise input_error("cohort", "its coils are not combined.", "Call preprocess or combine_coils first.")
     ds = ds.isel(coil=0, drop=True) if "coil" in ds.dims else ds
+    order = ("subject", "voxel", "acquisition", "time")
+    return ds if ds["fid"].dims == order else ds.transpose(*order, ...)
+
+
+def prepare(ds: xr.Dataset, basis: xr.DataArray, options: Mapping[str, Any]) -> tuple[xr.Dataset, Setup]:
+    ds = combined(ds)
     if "nucleus" in ds.coords and (other := set(map(str, ds["nucleus"].values)) - {"1H"}):
         raise input_error("cohort", f"it holds {min(other)} scans.", "mrsx fits only 1H.")
     setup = Setup(unpack(basis), fit_options(**options), dwell_of(ds), ds.sizes["time"])
@@ -200,7 +217,6 @@ def map_fits(
     shapes = {name: (tuple(sizes[dim] for dim in dims), dtype) for name, (dims, dtype) in outputs.items()}
     indices = [ds[name].transpose("subject", "voxel").values for name in "ijk"]
     place = xr.DataArray(np.stack(indices, axis=-1), dims=("subject", "voxel", "axis"))
-    fid = ds["fid"].transpose(..., "acquisition", "time")
-    inputs = [fid, place, scan_facts(ds), usable(ds) if used is None else used, subject_keys(ds), *more]
+    inputs = [ds["fid"], place, scan_facts(ds), usable(ds) if used is None else used, subject_keys(ds), *more]
     kernel = partial(_each_voxel, per_voxel, shapes)
     return setup.label(map_voxels(kernel, inputs, outputs, sizes=sizes, shared=setup, seconds_per_voxel=seconds))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.apply import Outputs, map_voxels, subject_keys
+from mrsx.analysis.apply import Outputs, map_scans, subject_keys
 from mrsx.basis.options import number_between, whole_number
 from mrsx.errors import input_error, name_some, warn
 from mrsx.kernels.jit import Array
@@ -130,9 +130,8 @@ def _sample(options: Sampling, values: Array, bounds: Array, *per_voxel: Array) 
     return Sample(values, bounds.astype(float), gm.astype(float), wm.astype(float), place, used, int(key))
 
 
-def _whole_scan(kernel: Callable[[Sample], Mapping[str, Any]], options: Sampling, *arrays: Array) -> Any:
-    found = kernel(_sample(options, arrays[0][0], *arrays[1:]))
-    return {name: np.asarray(value)[None] for name, value in found.items()}
+def _on_sample(kernel: Callable[[Sample], Mapping[str, Any]], options: Sampling, *arrays: Array) -> Any:
+    return kernel(_sample(options, *arrays))
 
 
 def map_samples(
@@ -148,16 +147,8 @@ def map_samples(
     bounds = xr.DataArray(fit.variables[bound]).transpose(*SIGNAL) if bound in fit else values * np.nan
     defaults = {"gm": 0, "wm": 0, "status": int(Status.OK), "i": 0, "j": 0, "k": 0}
     arrays = [values, bounds, *(_per_voxel(fit, name, default) for name, default in defaults.items())]
-    # To map_voxels a whole scan is one voxel, since these kernels need all its voxels at once.
-    whole = [array.rename(voxel="member") for array in arrays]
-    renamed = {
-        name: (tuple("member" if dim == "voxel" else dim for dim in dims), dtype)
-        for name, (dims, dtype) in outputs.items()
-    }
-    inputs = [whole[0].expand_dims("voxel", 1), *whole[1:], subject_keys(fit)]
-    result = map_voxels(partial(_whole_scan, kernel), inputs, renamed, sizes=sizes, shared=options)
-    result = result.isel(voxel=0)
-    return result.rename(member="voxel") if "member" in result.dims else result
+    inputs = [*arrays, subject_keys(fit)]
+    return map_scans(partial(_on_sample, kernel), inputs, outputs, sizes=sizes, shared=options)
 
 
 def count_units(place: Array, block: int | None) -> int:

@@ -5,7 +5,7 @@ from mrsx.schema.core import SIGNAL, VOXEL, Variable
 _TRANSIENT = (*VOXEL, "acquisition")
 
 PREPROCESSING = {
-    "coil_weights": Variable((*VOXEL, "channel"), "complex64", "", "weights of the coils, of unit length"),
+    "coil_weights": Variable((*VOXEL, "channel"), "complex64", "", "weight of each coil"),
     "transient_shift": Variable(_TRANSIENT, "float32", "Hz", "frequency taken out of each transient"),
     "transient_phase": Variable(_TRANSIENT, "float32", "rad", "phase taken out of each transient"),
     "outlier_score": Variable(

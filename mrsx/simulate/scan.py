@@ -131,14 +131,15 @@ class Scan:
         s = self.settings
         return self._nominal_height(signals) / s.snr * np.sqrt(len(s.echo_time) / s.points)
 
-    def _disturbances(self, tau: Array) -> Array:
-        """(transient, time)."""
+    def _disturbances(self, tau: Array) -> tuple[Array, Array]:
+        """(transient, time): the loss of signal, and the turn. The noise turns too, which leaves it as white."""
         s, rng, count = self.settings, self.rng(_MOTION), len(tau)
         phase, gain, order = rng.normal(size=count), rng.normal(size=count), rng.permutation(count)
         moved = np.arange(count) >= rng.uniform(0.6, 0.85) * count
         hertz = s.drift * np.linspace(-1, 1, count) * (count > 1) + s.motion * moved
-        gain = (1 + s.amplitude_jitter * gain) * np.exp(1j * s.phase_scatter * phase) * (order >= s.dropouts)
-        return gain[:, None] * np.exp(np.pi * (2j * hertz[:, None] * tau - s.motion * moved[:, None] * np.abs(tau)))
+        gain = (1 + s.amplitude_jitter * gain) * (order >= s.dropouts)
+        turn = np.exp(1j * (s.phase_scatter * phase[:, None] + 2 * np.pi * hertz[:, None] * tau))
+        return gain[:, None] * np.exp(-np.pi * s.motion * moved[:, None] * np.abs(tau)), turn.astype(np.complex64)
 
     def _nuisance(self, tau: Array, height: float) -> Array:
         """(voxel, time): residual water and fat, each at a phase of its own."""
@@ -157,7 +158,7 @@ class Scan:
         echoes, first, which = np.unique(s.echo_time, return_index=True, return_inverse=True)
         tau = np.array(s.acquisition_start)[:, None] + np.arange(s.points) * s.dwell
         with one_blas_thread():
-            out, changes = self._noise(_NOISE, len(tau), self._noise_sd(signals)), self._disturbances(tau)
+            out, (gains, turns) = self._noise(_NOISE, len(tau), self._noise_sd(signals)), self._disturbances(tau)
             for e, (echo_time, times) in enumerate(zip(echoes, tau[first], strict=True)):
                 early = 2 * np.minimum(times, 0)  # before the top, T2 has had less time to act
                 rate = 1 / typical_t2("NAA", s.frequency)
@@ -169,7 +170,8 @@ class Scan:
                     clean += self._nuisance(times, self._nominal_height(signals))
                 seen = (clean * self._envelope(times))[:, None] * self._sensitivities()[0][..., None]
                 for transient in np.flatnonzero(which == e):
-                    out[:, :, transient] += seen * changes[transient]
+                    out[:, :, transient] += seen * gains[transient]
+        out *= turns
         return out
 
     def water(self, signals: Array) -> Array:

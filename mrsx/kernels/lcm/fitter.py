@@ -115,7 +115,7 @@ class Fitter:
         power, direct = abs(other[other_score.argmax()]) ** 2, abs(product[score.argmax()]) ** 2
         return bool(power > max(9 * direct, _MIRROR_POWER * noise**2) and other_score.max() > score.max())
 
-    def _begin(self, spectra: Array, weight: Array, lag: int, angle: float, noise: float) -> Solution:
+    def _try(self, spectra: Array, weight: Array, lag: int, angle: float, noise: float) -> Solution:
         """Amplitudes by non-negative least squares, and then amplitudes and shared parameters together."""
         plan, x = self.plan, self.plan.start.copy()
         problem = Problem(self.window(spectra, lag, angle, noise), weight, self._first_smooth, plan.ratios * 0, plan.precision)
@@ -128,12 +128,13 @@ class Fitter:
         problem = problem._replace(ratios=self.soft_ratios(x))
         steps = 0
         for _ in range(_ROUNDS):
-            inverse = self._invert(self.fisher(problem, x, plan.size + SHARED))
+            fisher = self.fisher(problem, x, plan.size + SHARED)
+            inverse = self._invert(fisher)
             cost, taken, done = descend(self.model, problem, self.work, x, inverse, _FIRST_TOLERANCE, 10)
             steps += taken
             if done or not taken:
                 break
-        return Solution(x, problem, lag, angle, noise, cost=cost, steps=steps)
+        return Solution(x, problem, lag, angle, noise, cost=cost, steps=steps, fisher=fisher)
 
     def _settle(self, problem: Problem, cost: float) -> tuple[Problem, float]:
         """Choose the stiffness, and weigh the priors against the scatter that no baseline can remove.
@@ -163,12 +164,8 @@ class Fitter:
                 break
         return replace(begun, cost=cost, steps=steps + taken, converged=done, fisher=fisher, inverse=inverse)
 
-    def fit(self, fids: Array, weight: Array, *, noise: float | None = None) -> Solution:
-        """Fit finite signals (echo, time) that are not all zero.
-
-        weight : (echo), one over each echo's noise relative to `noise`.
-        noise : the SD of one bin, where it is to be another than that of these data.
-        """
+    def begin(self, fids: Array, weight: Array, *, noise: float | None = None) -> Solution:
+        """The first stage of `fit`: find the peaks, and fit the amplitudes and the shared parameters."""
         plan, search, spectra = self.plan, self.plan.search, spectra_of(fids)
         product, score = self._match(spectra[search.echo])
         rivals, padding = self._rivals(score), 1.0
@@ -183,16 +180,26 @@ class Fitter:
             lag = int(search.lags[n])
             slide = 2 * np.pi * lag * plan.hertz_per_bin * self.model.tau[search.echo, 0]
             angle = float(np.angle(product[n])) - slide if search.phase is None else search.phase
-            tries.append(self._begin(spectra, weight, lag, angle, noise))
+            tries.append(self._try(spectra, weight, lag, angle, noise))
         best = min(tries, key=lambda tried: tried.cost)
+        if best is not tries[-1]:
+            self.evaluate(best.problem, best.x)
+        mirrored = self._is_mirrored(spectra[search.echo], product, score, noise / weight[search.echo])
+        return replace(best, padding=padding, mirrored=mirrored)
+
+    def fit(self, fids: Array, weight: Array, *, noise: float | None = None) -> Solution:
+        """Fit finite signals (echo, time) that are not all zero.
+
+        weight : (echo), one over each echo's noise relative to `noise`.
+        noise : the SD of one bin, where it is to be another than that of these data.
+        """
+        best = self.begin(fids, weight, noise=noise)
         problem = best.problem._replace(ratios=self.soft_ratios(best.x))
         cost = self.evaluate(problem, best.x)
         differentiate(self.model, weight, self.work, best.x, len(best.x), self.curvature)
         problem, stiffness = self._settle(problem, cost)
         inverse = self._invert(self._assemble(problem, len(best.x)))
-        mirrored = self._is_mirrored(spectra[search.echo], product, score, noise / weight[search.echo])
-        begun = replace(best, problem=problem, stiffness=stiffness, padding=padding, mirrored=mirrored)
-        return self._converge(begun, inverse, TOLERANCE)
+        return self._converge(replace(best, problem=problem, stiffness=stiffness), inverse, TOLERANCE)
 
     def refit(self, base: Solution, data: Array, tolerance: float = TOLERANCE) -> tuple[Array, bool]:
         """Parameters for other `data`, cut by `window` as `base` was, and whether they converged.

@@ -67,7 +67,7 @@ def _relaxation(plan: Plan, x: Array, sd: Any) -> dict[str, Array]:
 
 
 def summary(fitter: Fitter, fit: Solution) -> dict[str, Any]:
-    """The variables of a fit, and `evidence`: the chi-square that the metabolites explain.
+    """The variables of a fit.
 
     The fitter's `work` must be at the solution, as it is straight after a fit.
     """
@@ -98,7 +98,6 @@ def summary(fitter: Fitter, fit: Solution) -> dict[str, Any]:
         "misfit": misfit,
         "stiffness": fit.stiffness,
         "iterations": fit.steps,
-        "evidence": own @ fisher[: plan.size, : plan.size] @ own,
     }
 
 

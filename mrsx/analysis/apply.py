@@ -121,12 +121,26 @@ def subject_keys(ds: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(np.array([int.from_bytes(d) >> 1 for d in digests], np.int64), dims="subject")
 
 
+def blank_outputs(outputs: Outputs, sizes: Mapping[str, int], count: int) -> dict[str, Array]:
+    """Arrays of `count` rows for a kernel to `fill_in`: NaN, or 0 where the dtype has no NaN."""
+    return {
+        name: np.full((count, *(sizes[dim] for dim in dims)), np.nan if dtype[0] in "fc" else 0, dtype)
+        for name, (dims, dtype) in outputs.items()
+    }
+
+
+def fill_in(out: Mapping[str, Array], row: int, found: Mapping[str, Any]) -> None:
+    """Write those of `found` that are wanted. An array that is shorter than its place leaves padding."""
+    for name in out.keys() & found.keys():
+        out[name][(row, *map(slice, getattr(found[name], "shape", ())))] = found[name]
+
+
 def outputs_of(table: Table, *, without: Sequence[str] = ()) -> dict[str, tuple[tuple[str, ...], str]]:
     """The `outputs` of `map_voxels` for declared variables."""
     return {name: (v.dims[2:], v.dtype) for name, v in table.items() if name not in without}
 
 
-def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, **options: Any) -> xr.Dataset:
+def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /, **options: Any) -> xr.Dataset:
     """Label a result: the source's coordinates and tissue fractions, the schema, and how it was made."""
     dims: set[Hashable] = {*result.dims, *(() if "subject" not in result.dims else _SCAN_DIMS)}
     coords = {

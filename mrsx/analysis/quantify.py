@@ -41,6 +41,14 @@ def _timing(ds: xr.Dataset) -> Array:
     return np.where(possible, times, np.nan)
 
 
+def can_quantify(ds: xr.Dataset) -> bool:
+    """Whether there is water, and some scan with all that the tables need."""
+    if "water" not in ds:
+        return False
+    tabled = [bool(constants_for(frequency)["t2"]) for frequency in ds["frequency"].values]
+    return bool((np.isfinite(_timing(ds)).all(axis=1) & tabled).any())
+
+
 def _tables(ds: xr.Dataset, names: list[str], own: Mapping[str, Any]) -> xr.Dataset:
     """By subject: the constants, and the share of each signal that relaxation leaves."""
     rows: dict[str, list[Any]] = {}

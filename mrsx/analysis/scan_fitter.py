@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.apply import Outputs, map_voxels, subject_keys
+from mrsx.analysis.apply import Outputs, blank_outputs, fill_in, map_voxels, subject_keys
 from mrsx.basis.band import Axes, echo_rows, window_bins
 from mrsx.basis.options import FitOptions, fit_options
 from mrsx.basis.plan import make_plan, signal_names
@@ -57,6 +57,10 @@ class Setup:
     def has_ratio(self) -> bool:
         return self.options.reference in self.labels
 
+    @property
+    def per_proton(self) -> float:
+        return self.options.signal_per_proton or self.basis.singlet.per_proton
+
     def axes(self, facts: Array) -> tuple[Axes, Array]:
         """The axes of these transients (transient, fact), and the echo that each belongs to."""
         pairs, echo = echoes_of(facts[:, 0], facts[:, 1])
@@ -76,7 +80,7 @@ class ScanFitter:
 
     def __init__(self, setup: Setup, facts: Array, used: Array, key: int = 0) -> None:
         self.setup, self.key, self.rows = setup, int(key), np.flatnonzero(used)
-        self.cycle_length = int(facts[0, 4])
+        self.facts = facts
         self.axes, self.echo = setup.axes(facts[self.rows])
         self.counts = np.bincount(self.echo)
         self.weight = np.sqrt(self.counts / self.counts.max())
@@ -169,7 +173,7 @@ def combined(ds: xr.Dataset) -> xr.Dataset:
     return ds if ds["fid"].dims == order else ds.transpose(*order, ...)
 
 
-def prepare(ds: xr.Dataset, basis: xr.DataArray, options: Mapping[str, Any]) -> tuple[xr.Dataset, Setup]:
+def prepare(ds: xr.Dataset, basis: Any, options: Mapping[str, Any]) -> tuple[xr.Dataset, Setup]:
     ds = combined(ds)
     if "nucleus" in ds.coords and (other := set(map(str, ds["nucleus"].values)) - {"1H"}):
         raise input_error("cohort", f"it holds {min(other)} scans.", "mrsx fits only 1H.")
@@ -182,21 +186,16 @@ def prepare(ds: xr.Dataset, basis: xr.DataArray, options: Mapping[str, Any]) -> 
     return ds, setup
 
 
-def _each_voxel(
-    per_voxel: PerVoxel, shapes: Mapping[str, tuple[tuple[int, ...], str]], setup: Setup, *arrays: Array
-) -> dict[str, Array]:
-    fid, place, facts, used, key, *more = arrays
-    out = {n: np.full((len(fid), *shape), np.nan if t[0] in "fc" else 0, t) for n, (shape, t) in shapes.items()}
+def _each_voxel(shared: Any, fid: Array, place: Array, facts: Array, used: Array, key: Array) -> dict[str, Array]:
+    per_voxel, setup, outputs, sizes = shared
+    out = blank_outputs(outputs, sizes, len(fid))
     scan, failure = None, Status.EMPTY
     try:
         scan = ScanFitter(setup, facts, used, int(key)) if used.any() else None
     except InputError:  # `prepare` has named this scan
         failure = Status.NO_BASIS
     for v in np.flatnonzero(place[:, 0] >= 0):
-        found = per_voxel(scan, fid[v, scan.rows], place[v], *more) if scan else {"status": failure}
-        for name in out.keys() & found.keys():
-            value = found[name]
-            out[name][(v, *map(slice, value.shape)) if isinstance(value, np.ndarray) else v] = value
+        fill_in(out, v, per_voxel(scan, fid[v, scan.rows], place[v]) if scan else {"status": failure})
     return out
 
 
@@ -209,14 +208,12 @@ def map_fits(
     seconds: float,
     sizes: Mapping[str, int] | None = None,
     used: xr.DataArray | None = None,
-    more: Sequence[xr.DataArray] = (),
 ) -> xr.Dataset:
-    """Run ``per_voxel(scan, transients, place, *more)`` on each voxel. What it does not return is NaN, or 0."""
+    """Run ``per_voxel(scan, transients, place)`` on each voxel. What it does not return is NaN, or 0."""
     sizes = {"metabolite": len(setup.labels), **(sizes or {})}
     outputs = {name: o for name, o in outputs.items() if setup.has_ratio or not name.startswith("ratio")}
-    shapes = {name: (tuple(sizes[dim] for dim in dims), dtype) for name, (dims, dtype) in outputs.items()}
     indices = [ds[name].transpose("subject", "voxel").values for name in "ijk"]
     place = xr.DataArray(np.stack(indices, axis=-1), dims=("subject", "voxel", "axis"))
-    inputs = [ds["fid"], place, scan_facts(ds), usable(ds) if used is None else used, subject_keys(ds), *more]
-    kernel = partial(_each_voxel, per_voxel, shapes)
-    return setup.label(map_voxels(kernel, inputs, outputs, sizes=sizes, shared=setup, seconds_per_voxel=seconds))
+    inputs = [ds["fid"], place, scan_facts(ds), usable(ds) if used is None else used, subject_keys(ds)]
+    shared = per_voxel, setup, outputs, sizes
+    return setup.label(map_voxels(_each_voxel, inputs, outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds))

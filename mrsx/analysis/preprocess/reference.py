@@ -13,7 +13,7 @@ from mrsx.basis.peaks import peak_basis
 from mrsx.basis.reference import unpack
 from mrsx.errors import InputError
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.model import PHASE, SHIFT
+from mrsx.kernels.lcm.report import offset_of
 from mrsx.schema.cohort import dwell_of, usable
 
 _SINGLETS: dict[str, Any] = {"NAA": [(2.008, 3)], "Cr": [(3.027, 3)], "Cho": [(3.21, 9)], "NAAG": [(2.042, 3)]}
@@ -41,8 +41,8 @@ def _reference(dwell: float, fid: Array, facts: Array, used: Array) -> dict[str,
         top = min(round(max(0.0, -start) / dwell), points // 2)
         mean = np.pad(voxel[rows, top:].mean(axis=0, dtype=complex), (0, top))
         if (fit := singlets.locate(mean[None])) is not None:
-            hertz = fit.lag * singlets.plan.hertz_per_bin + fit.x[singlets.plan.size + SHIFT] / (2 * np.pi)
-            shift[v], phase[v] = -hertz / facts[0, 2], np.angle(np.exp(1j * (fit.angle + fit.x[singlets.plan.size + PHASE])))
+            hertz, phase[v] = offset_of(singlets.plan, fit)
+            shift[v] = -hertz / facts[0, 2]
             out[v] *= np.exp(-1j * (2 * np.pi * hertz * tau + phase[v])).astype(np.complex64)
     return {"fid": out, "reference_shift": shift, "reference_phase": phase}
 

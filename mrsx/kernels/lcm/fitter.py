@@ -222,6 +222,13 @@ class Fitter:
         begun = replace(base, x=x, problem=problem, stiffness=stiffness, steps=0)
         return self._converge(begun, self._invert(self.fisher(problem, x)), TOLERANCE)
 
+    def freedom(self, fit: Solution) -> float:
+        """The degrees of freedom that the fit and its baseline take from the data."""
+        assert fit.fisher is not None
+        inverse, problem = self.covariance(fit.fisher, fit.x)[0], fit.problem
+        held = np.diag(inverse) @ problem.precision + np.trace(problem.ratios @ inverse[: self.plan.size, : self.plan.size] @ problem.ratios.T)
+        return float((np.diag(inverse) > 0).sum() - held + len(problem.weight) * problem.smooth.sum())
+
     def covariance(self, fisher: Array, x: Array) -> tuple[Array, Array]:
         """The covariance without the amplitudes that rest at zero, and a mask of those."""
         resting = np.zeros(len(x), bool)

@@ -13,6 +13,9 @@ from mrsx.kernels.lcm.plan import Plan
 from mrsx.kernels.lcm.survey import half_height_width
 
 
+_TICKS = np.arange(96.0)
+
+
 def amplitudes(plan: Plan, x: Array, noise: float) -> Array:
     """(..., label) from parameters (..., parameter)."""
     return np.einsum("...m,lm->...l", x[..., : plan.size], plan.weights) * noise
@@ -25,18 +28,28 @@ def ratios(plan: Plan, amplitude: Array) -> Array:
     return amplitude / np.where(reference > 0, reference, np.nan)
 
 
+def offset_of(plan: Plan, fit: Solution) -> tuple[float, float]:
+    """The frequency (Hz) and phase (rad) to take out of the signal to put its peaks upright and in place."""
+    hertz = fit.lag * plan.hertz_per_bin + fit.x[plan.size + SHIFT] / (2 * np.pi)
+    return hertz, (fit.angle + fit.x[plan.size + PHASE] + np.pi) % (2 * np.pi) - np.pi
+
+
 def lineshape(plan: Plan, base: Solution, x: Array) -> dict[str, float]:
-    """Shift (ppm), phase (rad; not wrapped, so that refits can be compared) and FWHM (Hz)."""
+    """Shift (ppm), phase (rad; not wrapped, so that refits can be compared) and FWHM (Hz).
+
+    The signals' own shifts and dampings count by the square of their size.
+    """
     size = plan.size
     shared, damping = x[size : size + SHARED], x[2 * size + SHARED : 3 * size + SHARED]
     share = (x[:size] * plan.metabolites) ** 2
-    lorentz = shared[LORENTZ] + plan.own_lorentz + share @ damping / max(share.sum(), 1e-300)
+    share /= max(share.sum(), 1e-300)
+    lorentz = shared[LORENTZ] + plan.own_lorentz + share @ damping
     gauss = max(shared[GAUSS] + plan.own_gauss, 0.0)
     # A time axis of its own, so that the width is that of the line and not of the sampling.
     step = 0.125 / max(max(lorentz, 0.0) + np.sqrt(gauss), 1e-3)
     envelope = np.empty((2, len(_TICKS)))
     envelope_of(_TICKS * step, 0.0, max(lorentz, 0.0), gauss, shared[SKEW], envelope)
-    hertz = base.lag * plan.hertz_per_bin + shared[SHIFT] / (2 * np.pi)
+    hertz = base.lag * plan.hertz_per_bin + (shared[SHIFT] + share @ x[size + SHARED : 2 * size + SHARED]) / (2 * np.pi)
     return {
         "shift": -hertz / plan.frequency,
         "phase": base.angle + shared[PHASE],
@@ -44,7 +57,19 @@ def lineshape(plan: Plan, base: Solution, x: Array) -> dict[str, float]:
     }
 
 
-_TICKS = np.arange(96.0)
+def lineshape_bounds(fitter: Fitter, fit: Solution) -> dict[str, float]:
+    """The Cramér-Rao bounds of `lineshape`, by the delta method."""
+    assert fit.fisher is not None
+    plan, (inverse, resting) = fitter.plan, fitter.covariance(fit.fisher, fit.x)
+    rows, at = np.zeros((3, len(fit.x))), lineshape(plan, fit, fit.x)
+    for p in range(plan.size, plan.size + SHARED):
+        if (step := 0.1 * np.sqrt(inverse[p, p])) > 0:
+            moved = lineshape(plan, fit, fit.x + step * (np.arange(len(fit.x)) == p))
+            rows[:, p] = [(moved[name] - value) / step for name, value in at.items()]
+    share = (fit.x[: plan.size] * plan.metabolites) ** 2
+    own = np.outer(rows[:, plan.size + np.array([SHIFT, LORENTZ])], share / max(share.sum(), 1e-300))
+    rows[:, plan.size + SHARED : 3 * plan.size + SHARED] = own.reshape(3, -1)
+    return dict(zip(at, bounds(fit.fisher, inverse, plan.free, resting, rows), strict=True))
 
 
 def _real_spectra(fitter: Fitter, signals: Array) -> Array:

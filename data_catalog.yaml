@@ -9,7 +9,7 @@ sources:
     args: {subjects: 8, seed: 0, drift: 2, phase_scatter: 0.1, residual_water: 5}
     metadata:
       source: simulated
-      options: {tissue_bootstrap: 15, group_by: group}
+      options: {tissue_bootstrap: 15, group_by: group, region: all}
   bolan:
     description: One Lorentzian of 10 Hz in 100 transients, 256 points at 200 Hz, here from scyllo-inositol's singlet.
     driver: mrsx.simulate_cohort

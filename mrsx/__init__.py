@@ -7,11 +7,13 @@ from mrsx import accessor as _accessor  # noqa: F401  (registers ds.mrsx)
 from mrsx._public import PUBLIC as _PUBLIC
 from mrsx._version import __version__ as __version__
 
-__all__ = sorted(_PUBLIC)
+__all__ = sorted([*_PUBLIC, "plots"])
 
 
 def __getattr__(name: str) -> Any:
     # Importing on first use keeps `import mrsx` clear of numba, matplotlib and Dask.
+    if name == "plots":
+        return import_module("mrsx.report.plots")
     if name not in _PUBLIC:
         raise AttributeError(f"module 'mrsx' has no attribute {name!r}")
     return getattr(import_module(f"mrsx.{_PUBLIC[name]}"), name)

@@ -108,10 +108,16 @@ def map_scans(
 ) -> xr.Dataset:
     """As `map_voxels`, for a kernel that needs all voxels of a scan at once. Its outputs may have the dim voxel."""
     whole = [xr.DataArray(array.variable) for array in inputs]
-    whole = [a.transpose("subject", "voxel", ...).rename(voxel="place") if "voxel" in a.dims else a for a in whole]
-    renamed = {n: (tuple("place" if d == "voxel" else d for d in dims), t) for n, (dims, t) in outputs.items()}
+    whole = [
+        a.transpose("subject", "voxel", ...).rename(voxel="place") if "voxel" in a.dims else a for a in whole
+    ]
+    renamed = {
+        n: (tuple("place" if d == "voxel" else d for d in dims), t) for n, (dims, t) in outputs.items()
+    }
     inputs = [whole[0].expand_dims("voxel", 1), *whole[1:]]
-    result = map_voxels(partial(_whole_scan, kernel), inputs, renamed, sizes=sizes, shared=shared).isel(voxel=0)
+    result = map_voxels(partial(_whole_scan, kernel), inputs, renamed, sizes=sizes, shared=shared).isel(
+        voxel=0
+    )
     return result.rename(place="voxel") if "place" in result.dims else result
 
 
@@ -140,14 +146,23 @@ def outputs_of(table: Table, *, without: Sequence[str] = ()) -> dict[str, tuple[
     return {name: (v.dims[2:], v.dtype) for name, v in table.items() if name not in without}
 
 
-def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /, **options: Any) -> xr.Dataset:
+def finish(
+    result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /, **options: Any
+) -> xr.Dataset:
     """Label a result: the source's coordinates and tissue fractions, the schema, and how it was made."""
     dims: set[Hashable] = {*result.dims, *(() if "subject" not in result.dims else _SCAN_DIMS)}
     coords = {
-        k: source.variables[k] for k in source.coords if k not in result.variables and set(source[k].dims) <= dims
+        k: source.variables[k]
+        for k in source.coords
+        if k not in result.variables and set(source[k].dims) <= dims
     }
     names = [name for name in ("gm", "wm", "csf", "coverage") if name in source and name not in result]
     tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
     out = describe(result.assign_coords(coords).assign(tissue), table)
-    out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options, default=str)}
+    out.attrs = {
+        **source.attrs,
+        **result.attrs,
+        "mrsx_version": __version__,
+        method: json.dumps(options, default=str),
+    }
     return out

@@ -11,7 +11,16 @@ import xarray as xr
 from mrsx.analysis.apply import Outputs, finish, outputs_of
 from mrsx.analysis.estimators import Estimator, Function, map_estimates, probed
 from mrsx.analysis.quantify import can_quantify, quantify
-from mrsx.analysis.scan_fitter import SECONDS_PER_REFIT, ScanFitter, Setup, combined, echoes_of, map_fits, prepare, scan_facts
+from mrsx.analysis.scan_fitter import (
+    SECONDS_PER_REFIT,
+    ScanFitter,
+    Setup,
+    combined,
+    echoes_of,
+    map_fits,
+    prepare,
+    scan_facts,
+)
 from mrsx.basis.options import number_between, whole_number
 from mrsx.errors import input_error, name_some, warn
 from mrsx.kernels.jit import Array
@@ -39,7 +48,9 @@ class Resampling:
     corrected: bool = False
 
 
-def _resampling(n_resamples: int, seed: int, block: int | None, confidence: float, *switches: bool) -> Resampling:
+def _resampling(
+    n_resamples: int, seed: int, block: int | None, confidence: float, *switches: bool
+) -> Resampling:
     counts = whole_number("n_resamples", n_resamples, 2), whole_number("seed", seed, 0)
     block = None if block is None else whole_number("block", block, 1)
     return Resampling(*counts, block, number_between("confidence", confidence, 0.5, 1), *map(bool, switches))
@@ -69,7 +80,10 @@ def _refit_all(how: Resampling, scan: ScanFitter, base: Solution, batches: Itera
         # A resample with no reference has an infinite ratio, which must count.
         out |= _spreads(how, ratios(scan.plan, values), "ratio_")
         if np.mean(values[:, scan.plan.reference] == 0) > (1 - how.confidence) / 2:
-            out |= {f"ratio_{name}": np.full(len(values.T), end) for name, end in (("se", np.inf), ("ci_high", np.inf))}
+            out |= {
+                f"ratio_{name}": np.full(len(values.T), end)
+                for name, end in (("se", np.inf), ("ci_high", np.inf))
+            }
     return out
 
 
@@ -84,14 +98,18 @@ def _by_fitter(how: Resampling, scan: ScanFitter, transients: Array, place: Arra
     return found | _refit_all(how, scan, base, (np.tensordot(weights, windows, 1) for weights in tables))
 
 
-def _by_estimator(how: Resampling, estimator: Estimator, transients: Array, rows: Array, facts: Array, key: int) -> dict[str, Any]:
+def _by_estimator(
+    how: Resampling, estimator: Estimator, transients: Array, rows: Array, facts: Array, key: int
+) -> dict[str, Any]:
     units, echo, counts = _units(how, rows, facts)
     mean = np.stack([transients[echo == e].mean(axis=0, dtype=complex) for e in range(len(counts))])
     found = {"amplitude": estimator(mean), "n_units": counts.min()}
     if counts.max() < 2:
         return found
     tables = draw_weights(units, echo, how.n_resamples, [how.seed, key], how.corrected)
-    values = np.array([estimator(signals) for weights in tables for signals in np.tensordot(weights, transients, 1)])
+    values = np.array(
+        [estimator(signals) for weights in tables for signals in np.tensordot(weights, transients, 1)]
+    )
     return found | _spreads(how, values) | {"n_failed": (~np.isfinite(values).any(axis=1)).sum()}
 
 
@@ -107,7 +125,9 @@ def _by_residual(how: Resampling, scan: ScanFitter, transients: Array, place: Ar
     widened = residual / np.sqrt(max(1 - scan.fitter.freedom(base) / residual.size, 0.1))
 
     def batches() -> Iterator[Array]:
-        for drawn in draw_residuals(widened, how.n_resamples, [how.seed, scan.key, *map(int, place)], how.block or 1):
+        for drawn in draw_residuals(
+            widened, how.n_resamples, [how.seed, scan.key, *map(int, place)], how.block or 1
+        ):
             data = clean + turn * with_dispersion(drawn)
             yield np.stack([data.real, data.imag], axis=2)
 
@@ -118,7 +138,9 @@ def _check_units(ds: xr.Dataset, how: Resampling) -> None:
     """As far as is known without computing: rejections that are still lazy are not counted."""
     used = usable(ds) if usable(ds).chunks is None else stored_transients(ds)
     pairs = zip(used.values, scan_facts(ds).values, strict=True)
-    counts = [_units(how, np.flatnonzero(rows), facts)[2] if rows.any() else np.zeros(1) for rows, facts in pairs]
+    counts = [
+        _units(how, np.flatnonzero(rows), facts)[2] if rows.any() else np.zeros(1) for rows, facts in pairs
+    ]
     labels, averaged = ds["subject"].values, np.array([count.max() < 2 for count in counts])
     if averaged.all():
         raise input_error(name_some(labels), _AVERAGED, _INSTEAD)
@@ -126,16 +148,22 @@ def _check_units(ds: xr.Dataset, how: Resampling) -> None:
         warn(f"{name_some(labels[averaged])}: no bootstrap, because {_AVERAGED} {_INSTEAD}")
     if (few := np.array([count.min() < FEW_UNITS for count in counts]) & ~averaged).any():
         fix = "" if how.corrected else " and too small by sqrt((N - 1) / N) unless corrected=True"
-        warn(f"{name_some(labels[few])}: fewer than {FEW_UNITS} units to draw from in an echo, so the standard errors are unsteady{fix}.")
+        warn(
+            f"{name_some(labels[few])}: fewer than {FEW_UNITS} units to draw from in an echo, so the standard errors are unsteady{fix}."
+        )
 
 
 def _outputs(how: Resampling, *without: str) -> Outputs:
     unwanted = ("concentration", *without)
-    names = [n for n in BOOTSTRAP if n.startswith(unwanted) or (n.endswith("resamples") and not how.keep_resamples)]
+    names = [
+        n for n in BOOTSTRAP if n.startswith(unwanted) or (n.endswith("resamples") and not how.keep_resamples)
+    ]
     return outputs_of(BOOTSTRAP, without=names)
 
 
-def _labelled(result: xr.Dataset, ds: xr.Dataset, setup: Setup, how: Resampling, method: str, scaling: Any) -> xr.Dataset:
+def _labelled(
+    result: xr.Dataset, ds: xr.Dataset, setup: Setup, how: Resampling, method: str, scaling: Any
+) -> xr.Dataset:
     result["signal_per_proton"] = "subject", np.full(ds.sizes["subject"], setup.per_proton)
     result = finish(result, ds, FIT | BOOTSTRAP, method, **asdict(how), **setup.record())
     if scaling is False or (scaling is None and not (can_quantify(ds) and setup.per_proton > 0)):
@@ -182,7 +210,9 @@ def bootstrap(
     _check_units(ds, how)
     sizes = {"resample": how.n_resamples}
     if own := probed(ds, basis, estimator, options):
-        result = map_estimates(partial(_by_estimator, how), ds, own, _outputs(how, "ratio", "crlb"), usable(ds), sizes)
+        result = map_estimates(
+            partial(_by_estimator, how), ds, own, _outputs(how, "ratio", "crlb"), usable(ds), sizes
+        )
         return finish(result, ds, BOOTSTRAP, "bootstrap", **asdict(how), estimator=True)
     ds, setup = prepare(ds, basis, options)
     seconds = SECONDS_PER_REFIT * (how.n_resamples + 10)
@@ -207,7 +237,12 @@ def residual_bootstrap(
     It sees noise, the limits of the amplitudes, and misfit as if that were noise. It cannot see motion or drift.
     `block` is the number of neighbouring bins drawn together. The rest is as for `bootstrap`.
     """
-    (ds, setup), how = prepare(ds, basis, options), _resampling(n_resamples, seed, block, confidence, keep_resamples)
+    (ds, setup), how = (
+        prepare(ds, basis, options),
+        _resampling(n_resamples, seed, block, confidence, keep_resamples),
+    )
     sizes, seconds = {"resample": how.n_resamples}, SECONDS_PER_REFIT * (how.n_resamples + 10)
-    result = map_fits(partial(_by_residual, how), ds, setup, _outputs(how, "n_units"), sizes=sizes, seconds=seconds)
+    result = map_fits(
+        partial(_by_residual, how), ds, setup, _outputs(how, "n_units"), sizes=sizes, seconds=seconds
+    )
     return _labelled(result, ds, setup, how, "residual_bootstrap", concentrations)

@@ -30,13 +30,21 @@ MEANINGS = {
     "model": "The choice of baseline moves it more than noise does. More averaging will not help; compare only like fits.",
     "bound_too_wide": "It scatters less than the CRLB says, because a prior or the limit at zero holds it. It may be biased.",
 }
-_PARTS = {"bootstrap": "se", "residual_bootstrap": "se", "er_arsos": "calibrated_sd", "model_error": "model_sd"}
+_PARTS = {
+    "bootstrap": "se",
+    "residual_bootstrap": "se",
+    "er_arsos": "calibrated_sd",
+    "model_error": "model_sd",
+}
 _OUTLYING = 2.0
 
 
 def budget_of(fit: xr.Dataset, parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """From a fit, and the results of any of the methods, by their names."""
-    out = xr.Dataset({name: fit.variables[name] for name in ("amplitude", "crlb")}, {"metabolite": fit["metabolite"].values})
+    out = xr.Dataset(
+        {name: fit.variables[name] for name in ("amplitude", "crlb")},
+        {"metabolite": fit["metabolite"].values},
+    )
     for (method, name), title in zip(_PARTS.items(), list(ESTIMATES)[1:], strict=True):
         if method in parts:
             out[title] = parts[method].variables[name]
@@ -89,7 +97,14 @@ def explain_budget(budget: xr.Dataset) -> pd.DataFrame:
         fitted = own["finding"] > 0
         counts = np.bincount(own["finding"][fitted], minlength=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            row = {f"{ESTIMATES[n]} %": pd.Series(100 * own[n][fitted] / own["amplitude"][fitted]).median() for n in names}
+            row = {
+                f"{ESTIMATES[n]} %": pd.Series(100 * own[n][fitted] / own["amplitude"][fitted]).median()
+                for n in names
+            }
         finding = FINDINGS[counts.argmax()]
-        rows[metabolite] = row | {"finding": finding, "share of voxels": counts.max() / max(counts.sum(), 1), "meaning": MEANINGS[finding]}
+        rows[metabolite] = row | {
+            "finding": finding,
+            "share of voxels": counts.max() / max(counts.sum(), 1),
+            "meaning": MEANINGS[finding],
+        }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("metabolite")

@@ -26,15 +26,23 @@ class Estimator:
 
     def __call__(self, signals: Array) -> Array:
         found = self.function(signals[0] if len(signals) == 1 else signals)
-        return np.array([found[label] for label in self.labels] if isinstance(found, Mapping) else found, float).ravel()
+        return np.array(
+            [found[label] for label in self.labels] if isinstance(found, Mapping) else found, float
+        ).ravel()
 
 
-def probed(ds: xr.Dataset, basis: Any, function: Function | None, options: Mapping[str, Any]) -> Estimator | None:
+def probed(
+    ds: xr.Dataset, basis: Any, function: Function | None, options: Mapping[str, Any]
+) -> Estimator | None:
     """Learn what the function returns by giving it one made-up decay. None if the fitter is to be used."""
     if function is None and callable(basis) and not isinstance(basis, xr.DataArray):
         function, basis = basis, None
     if (basis is None) == (function is None) or (function is not None and options):
-        raise input_error("basis", "there must be a basis or an estimator, and not both.", "Options of the fit go with a basis.")
+        raise input_error(
+            "basis",
+            "there must be a basis or an estimator, and not both.",
+            "Options of the fit go with a basis.",
+        )
     if function is None:
         return None
     facts = scan_facts(ds).values[0, stored_transients(ds).values[0]]
@@ -44,7 +52,13 @@ def probed(ds: xr.Dataset, basis: Any, function: Function | None, options: Mappi
     if np.iscomplexobj(list(found.values()) if isinstance(found, Mapping) else found):
         raise input_error("estimator", "it returns complex values.", "Return real numbers.")
     count = np.size(found)
-    labels = found if isinstance(found, Mapping) else [f"estimate_{n}" for n in range(count)] if count > 1 else ["estimate"]
+    labels = (
+        found
+        if isinstance(found, Mapping)
+        else [f"estimate_{n}" for n in range(count)]
+        if count > 1
+        else ["estimate"]
+    )
     return Estimator(function, tuple(labels))
 
 
@@ -59,7 +73,9 @@ def map_estimates(
     """Run ``per_voxel(estimator, transients, rows, facts, key)`` on each voxel whose transients are finite."""
     sizes = {"metabolite": len(estimator.labels), **sizes}
 
-    def kernel(shared: Estimator, fid: Array, place: Array, facts: Array, in_use: Array, key: Array) -> dict[str, Array]:
+    def kernel(
+        shared: Estimator, fid: Array, place: Array, facts: Array, in_use: Array, key: Array
+    ) -> dict[str, Array]:
         out, rows = blank_outputs(outputs, sizes, len(fid)), np.flatnonzero(in_use)
         for v in np.flatnonzero(place >= 0):
             found: Mapping[str, Any] = {"status": Status.NOT_FINITE if len(rows) else Status.EMPTY}

@@ -36,7 +36,13 @@ def _welch(mean: Array, sd: Array, counts: Array, confidence: float) -> dict[str
     dof = se**4 / (variance[1:] ** 2 / spare[1:] + variance[0] ** 2 / spare[0])
     t, reach = difference / se, scipy.special.stdtrit(dof, (1 + confidence) / 2) * se
     interval = {"difference_ci_low": difference - reach, "difference_ci_high": difference + reach}
-    return {"difference": difference, "difference_se": se, "t": t, "dof": dof, "p_value": 2 * scipy.special.stdtr(dof, -np.abs(t))} | interval
+    return {
+        "difference": difference,
+        "difference_se": se,
+        "t": t,
+        "dof": dof,
+        "p_value": 2 * scipy.special.stdtr(dof, -np.abs(t)),
+    } | interval
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,10 @@ class _Comparison:
         sizes = matched_sizes(np.array([found["snr"] for _, found in solved]), counts)
         # One baseline for all, or its choice would pass for a difference between the groups.
         stiffness = float(np.exp(np.mean(np.log([whole.stiffness for whole in wholes]))))
-        fits = [fit_subsets(self.how, scan, *each, stiffness) for each in zip(groups, wholes, sizes.tolist(), strict=True)]
+        fits = [
+            fit_subsets(self.how, scan, *each, stiffness)
+            for each in zip(groups, wholes, sizes.tolist(), strict=True)
+        ]
         if not all("sd" in fit for fit in fits):
             return out
         names = ("ratio", "ratio_sd", "snr") if self.quantity == "ratio" else ("amplitude", "sd", "snr")
@@ -77,13 +86,23 @@ def _membership(members: Members, by: str) -> tuple[list[Any], Array]:
     names = sorted(set(values[known].tolist()))
     if not 2 <= len(names) <= _MOST_GROUPS or len({str(name).lower() for name in names}) < len(names):
         cause = f"{by} has the values {name_some(names)}."
-        raise input_error("by", cause, f"Give a coordinate with 2 to {_MOST_GROUPS} groups, each spelt one way.")
-    table = np.array([np.isin(np.arange(len(members.labels)), members.owner[values == name]) for name in names])
+        raise input_error(
+            "by", cause, f"Give a coordinate with 2 to {_MOST_GROUPS} groups, each spelt one way."
+        )
+    table = np.array(
+        [np.isin(np.arange(len(members.labels)), members.owner[values == name]) for name in names]
+    )
     if (twice := table.sum(axis=0) > 1).any() or np.isin(members.owner[~known], members.owner[known]).any():
         cause = f"scans of one participant differ in {by}, so the groups are not independent."
-        raise input_error(name_some(members.labels[twice]) or "cohort", cause, "Select one scan of each, or use a paired test on their own fits.")
+        raise input_error(
+            name_some(members.labels[twice]) or "cohort",
+            cause,
+            "Select one scan of each, or use a paired test on their own fits.",
+        )
     if (small := table.sum(axis=1) < 2).any():
-        raise input_error("by", f"the group {names[small.argmax()]} has only one participant.", "Leave it out.")
+        raise input_error(
+            "by", f"the group {names[small.argmax()]} has only one participant.", "Leave it out."
+        )
     return names, table
 
 
@@ -108,13 +127,26 @@ def compare_groups(
     (contrast, voxel, metabolite). `quantity` is "amplitude" or "ratio". The rest is as for `subset_average`.
     """
     scale = False if scale is None and quantity == "ratio" and "water" not in ds else scale
-    how, members = drawing("subsets", max_subsets, seed, confidence), members_of(ds, basis, scale, region, correspond, options)
+    how, members = (
+        drawing("subsets", max_subsets, seed, confidence),
+        members_of(ds, basis, scale, region, correspond, options),
+    )
     if quantity not in ("amplitude", *["ratio"] * members.setup.has_ratio):
-        raise input_error("quantity", f"{quantity!r} is not available.", "Give 'amplitude', or 'ratio' if the basis has the reference.")
+        raise input_error(
+            "quantity",
+            f"{quantity!r} is not available.",
+            "Give 'amplitude', or 'ratio' if the basis has the reference.",
+        )
     names, table = _membership(members, by)
     declared = GROUPS | {"included": SUBSETS["included"]}
-    outputs = {name: (tuple(d for d in v.dims if d not in ("voxel", "size")), v.dtype) for name, v in declared.items()}
-    sizes, seconds = {"group": len(names), "contrast": len(names) - 1}, SECONDS_PER_REFIT * max_subsets * len(names)
+    outputs = {
+        name: (tuple(d for d in v.dims if d not in ("voxel", "size")), v.dtype)
+        for name, v in declared.items()
+    }
+    sizes, seconds = (
+        {"group": len(names), "contrast": len(names) - 1},
+        SECONDS_PER_REFIT * max_subsets * len(names),
+    )
     result = map_members(_Comparison(how, table, quantity), members, outputs, sizes, seconds)
     warn_of_absent(result)
     contrasts = np.array([f"{name} - {names[0]}" for name in names[1:]], dtype=object)

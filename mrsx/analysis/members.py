@@ -34,15 +34,25 @@ class Members:
 
 def _check_alike(ds: xr.Dataset) -> None:
     times, frequency = ds["echo_time"].values[:, 0], ds["frequency"].values
-    if np.fmax.reduce(times) - np.fmin.reduce(times) > 1e-3 or np.ptp(np.nan_to_num(ds["acquisition_start"].values[:, 0])) > 1e-5:
-        raise input_error("cohort", "its scans differ in echo time or in the start of sampling.", "Select scans of one protocol.")
+    if (
+        np.fmax.reduce(times) - np.fmin.reduce(times) > 1e-3
+        or np.ptp(np.nan_to_num(ds["acquisition_start"].values[:, 0])) > 1e-5
+    ):
+        raise input_error(
+            "cohort",
+            "its scans differ in echo time or in the start of sampling.",
+            "Select scans of one protocol.",
+        )
     if np.ptp(frequency) > _SAME_FIELD * frequency.min():
         cause = f"its scans range from {frequency.min():.2f} to {frequency.max():.2f} MHz, so their peaks would not coincide."
         raise input_error("cohort", cause, "Select the scans of one kind of scanner.")
 
 
 def _check_space(ds: xr.Dataset) -> None:
-    corners = np.array([[i, j, k, 1] for i in (0, 1) for j in (0, 1) for k in (0, 1)]) * [*(int(ds[n].max()) + 1 for n in "ijk"), 1]
+    corners = np.array([[i, j, k, 1] for i in (0, 1) for j in (0, 1) for k in (0, 1)]) * [
+        *(int(ds[n].max()) + 1 for n in "ijk"),
+        1,
+    ]
     places = ds["affine"].values @ corners.T
     if (other := ~(np.abs(places - places[0]).max(axis=(1, 2)) <= _SAME_PLACE)).any():
         cause = f"the geometry is unknown or differs from that of {ds['subject'].values[0]}, so the voxels do not correspond."
@@ -50,7 +60,9 @@ def _check_space(ds: xr.Dataset) -> None:
         raise input_error(name_some(ds["subject"].values[other]), cause, fix)
 
 
-def _in_common_order(ds: xr.Dataset, spectra: xr.DataArray, correspond: bool) -> tuple[xr.DataArray, dict[str, Any]]:
+def _in_common_order(
+    ds: xr.Dataset, spectra: xr.DataArray, correspond: bool
+) -> tuple[xr.DataArray, dict[str, Any]]:
     place = np.stack([ds[name].values for name in "ijk"], axis=-1)
     if place.shape[1] == 1 and not (ds.coords.get("grid", xr.DataArray(1)) > 1).any():
         return spectra, {name: ("voxel", [0]) for name in "ijk"}
@@ -67,21 +79,34 @@ def _in_common_order(ds: xr.Dataset, spectra: xr.DataArray, correspond: bool) ->
     for n, own in enumerate(index):
         source = np.full(len(union), -1)
         source[own[own >= 0]] = np.flatnonzero(own >= 0)
-        rows.append(spectra.isel(subject=[n], voxel=source.clip(0)).where(xr.DataArray(source >= 0, dims="voxel")))
+        rows.append(
+            spectra.isel(subject=[n], voxel=source.clip(0)).where(xr.DataArray(source >= 0, dims="voxel"))
+        )
     return xr.concat(rows, "subject"), coords
 
 
 def _factors(ds: xr.Dataset, setup: Setup, scale: Any) -> tuple[xr.Variable, str]:
     """What multiplies each spectrum, and the unit that it leaves."""
-    if scale is False or (isinstance(scale, str) and scale == "none") or (scale is None and "water" not in ds):
+    if (
+        scale is False
+        or (isinstance(scale, str) and scale == "none")
+        or (scale is None and "water" not in ds)
+    ):
         if scale is None:
-            warn("With no water reference, the spectra are averaged unscaled, so the receiver's gain and coil loading count as differences between subjects.")
+            warn(
+                "With no water reference, the spectra are averaged unscaled, so the receiver's gain and coil loading count as differences between subjects."
+            )
         return xr.Variable((), 1.0), "unscaled"
     if scale is None or isinstance(scale, Mapping) or (isinstance(scale, str) and scale == "water"):
         given, unit = dict(scale) if isinstance(scale, Mapping) else {}, "mM"
         if not given and "water" in ds and not (can_quantify(ds) and setup.per_proton > 0):
-            warn("Without the timing of the scans or the scale of the basis, the spectra are scaled to water with no correction for relaxation or tissue. The unit is not mM.")
-            given, unit = {"water_concentration": PURE_WATER, "metabolite_relaxation": 1.0}, "institutional units"
+            warn(
+                "Without the timing of the scans or the scale of the basis, the spectra are scaled to water with no correction for relaxation or tissue. The unit is not mM."
+            )
+            given, unit = (
+                {"water_concentration": PURE_WATER, "metabolite_relaxation": 1.0},
+                "institutional units",
+            )
         factor = water_scale(ds, ["metabolite"], **given)["mm_per_amplitude"].isel(metabolite=0)
         return factor.variable * np.nan_to_num(setup.per_proton, nan=1.0), unit
     scale = ds[scale] if isinstance(scale, str) and scale in ds.variables else scale
@@ -91,12 +116,20 @@ def _factors(ds: xr.Dataset, setup: Setup, scale: Any) -> tuple[xr.Variable, str
     else:
         values = np.asarray(scale)
         factor = xr.Variable(VOXEL[: values.ndim], values) if values.ndim < 3 else xr.Variable((), "")
-    if factor.dtype.kind not in "iuf" or any(ds.sizes.get(d) != n or d not in VOXEL for d, n in factor.sizes.items()):
-        raise input_error("scale", "it is not usable.", "Give 'water', 'none', a coordinate's name, or a factor for each subject.")
+    if factor.dtype.kind not in "iuf" or any(
+        ds.sizes.get(d) != n or d not in VOXEL for d, n in factor.sizes.items()
+    ):
+        raise input_error(
+            "scale",
+            "it is not usable.",
+            "Give 'water', 'none', a coordinate's name, or a factor for each subject.",
+        )
     return factor.where(factor > 0), "as scaled"
 
 
-def members_of(ds: xr.Dataset, basis: xr.DataArray, scale: Any, region: Any, correspond: bool, options: dict[str, Any]) -> Members:
+def members_of(
+    ds: xr.Dataset, basis: xr.DataArray, scale: Any, region: Any, correspond: bool, options: dict[str, Any]
+) -> Members:
     ds = one_echo(ds) if region is None else region_average(ds, region)
     _check_alike(ds)
     ds, setup = prepare(ds, basis, options)
@@ -105,7 +138,9 @@ def members_of(ds: xr.Dataset, basis: xr.DataArray, scale: Any, region: Any, cor
     spectra, coords = _in_common_order(ds, scaled, correspond)
     facts = scan_facts(ds).values[:, 0]
     common = [np.fmax.reduce(facts[:, 0]), facts[0, 1], np.median(facts[:, 2]), aligned.attrs["centre"], 1]
-    labels, owner = np.unique(ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True)
+    labels, owner = np.unique(
+        ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True
+    )
     return Members(ds, setup, spectra, np.array([common]), labels.astype(object), owner, coords, unit)
 
 
@@ -114,7 +149,10 @@ def _each_voxel(shared: Any, spectra: Array) -> dict[str, Array]:
     scan, out = ScanFitter(setup, facts, np.full(1, True)), blank_outputs(outputs, sizes, len(spectra))
     for v, voxel in enumerate(spectra):
         good = np.isfinite(voxel).all(axis=1)
-        counts, sums = np.bincount(owner[good], minlength=owner.max() + 1), np.zeros((owner.max() + 1, voxel.shape[1]), complex)
+        counts, sums = (
+            np.bincount(owner[good], minlength=owner.max() + 1),
+            np.zeros((owner.max() + 1, voxel.shape[1]), complex),
+        )
         for subject in np.flatnonzero(good):
             sums[owner[subject]] += voxel[subject]
         fill_in(out, v, per_voxel(scan, sums / np.maximum(counts, 1)[:, None], counts > 0))
@@ -122,7 +160,11 @@ def _each_voxel(shared: Any, spectra: Array) -> dict[str, Array]:
 
 
 def map_members(
-    per_voxel: Callable[[ScanFitter, Array, Array], Mapping[str, Any]], members: Members, outputs: Outputs, sizes: Mapping[str, int], seconds: float
+    per_voxel: Callable[[ScanFitter, Array, Array], Mapping[str, Any]],
+    members: Members,
+    outputs: Outputs,
+    sizes: Mapping[str, int],
+    seconds: float,
 ) -> xr.Dataset:
     """Run ``per_voxel(scan, spectra, included)`` with all participants at once, on a few voxels at a time."""
     setup = members.setup
@@ -130,7 +172,9 @@ def map_members(
     outputs = {name: output for name, output in outputs.items() if setup.has_ratio or "ratio" not in name}
     stacked = members.spectra.rename(subject="scan").transpose("voxel", "scan", "time").expand_dims("subject")
     shared = per_voxel, setup, members.facts, members.owner, outputs, sizes
-    result = map_voxels(_each_voxel, [stacked], outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds)
+    result = map_voxels(
+        _each_voxel, [stacked], outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds
+    )
     result = setup.label(result.isel(subject=0)).assign_coords(members.coords)
     result = result.assign_coords(member=members.labels) if "member" in result.dims else result
     return result.assign_attrs(unit=members.unit)

@@ -29,10 +29,18 @@ _MOST_ECHO_TIMES = 256
 
 def targets_of(target: Target) -> dict[str, float]:
     """Each target's share of the criterion."""
-    given = {target: 1.0} if isinstance(target, str) else target if isinstance(target, Mapping) else dict.fromkeys(target, 1.0)
+    given = (
+        {target: 1.0}
+        if isinstance(target, str)
+        else target
+        if isinstance(target, Mapping)
+        else dict.fromkeys(target, 1.0)
+    )
     if not given:
         raise input_error("target", "there is none.", "Name a metabolite.")
-    weights = {canonical(name): positive(f"weight of {name}", weight, "a number") for name, weight in given.items()}
+    weights = {
+        canonical(name): positive(f"weight of {name}", weight, "a number") for name, weight in given.items()
+    }
     return {name: weight / sum(weights.values()) for name, weight in weights.items()}
 
 
@@ -44,9 +52,15 @@ def _relative(experiment: Experiment, name: str) -> Array:
     """The row that takes the parameters to a signal or a sum, over its expected value."""
     parts = {p.lower() for part in map(canonical, name.split("+")) for p in SUMS.get(part, (part,))}
     row = np.zeros(len(experiment.x))
-    row[: experiment.plan.size] = np.array([n.lower() in parts for n in experiment.plan.names]) / experiment.plan.scale
+    row[: experiment.plan.size] = (
+        np.array([n.lower() in parts for n in experiment.plan.names]) / experiment.plan.scale
+    )
     if not row.any():
-        raise input_error(name, "its expected concentration is zero.", "Give one in mM, with concentrations= (--concentration).")
+        raise input_error(
+            name,
+            "its expected concentration is zero.",
+            "Give one in mM, with concentrations= (--concentration).",
+        )
     return row / (row @ experiment.x)
 
 
@@ -64,8 +78,15 @@ def _reason(experiment: Experiment, scans: Array, bound: float) -> str:
 
 
 def _scored(experiment: Experiment, criterion: Criterion, scans: Array) -> xr.Dataset:
-    rows, bound = np.array([100 * _relative(experiment, name) for name in experiment.labels]), criterion(scans)
-    variables = {"crb_percent": bound, "scans": ("echo_time", scans), "reason": np.array(_reason(experiment, scans, bound), object)}
+    rows, bound = (
+        np.array([100 * _relative(experiment, name) for name in experiment.labels]),
+        criterion(scans),
+    )
+    variables = {
+        "crb_percent": bound,
+        "scans": ("echo_time", scans),
+        "reason": np.array(_reason(experiment, scans, bound), object),
+    }
     return xr.Dataset(variables | {"metabolite_crb_percent": ("metabolite", criterion.bounds(scans, rows))})
 
 
@@ -86,7 +107,10 @@ def _compare(experiment: Experiment, targets: Mapping[str, float], total: int) -
     criterion, times = _criterion(experiment, targets), experiment.echo_times
     singles = total * np.eye(len(times), dtype=int)
     single = np.array([criterion(scans) for scans in singles])
-    conventional, best = np.full((len(times) - 1, len(times) - 1), np.nan), {"single": singles[single.argmin()]}
+    conventional, best = (
+        np.full((len(times) - 1, len(times) - 1), np.nan),
+        {"single": singles[single.argmin()]},
+    )
     for second, last, scans in _even_steps(times, total):
         conventional[second - 1, last - 1] = bound = criterion(scans)
         if "conventional" not in best or bound < criterion(best["conventional"]):
@@ -105,7 +129,10 @@ def _compare(experiment: Experiment, targets: Mapping[str, float], total: int) -
 
 
 def _swept(
-    work: Callable[[Experiment], xr.Dataset], times: Array, targets: Mapping[str, float], given: Mapping[str, Any]
+    work: Callable[[Experiment], xr.Dataset],
+    times: Array,
+    targets: Mapping[str, float],
+    given: Mapping[str, Any],
 ) -> xr.Dataset:
     """One result for each combination of those assumptions that are lists."""
     axes = {name: np.asarray(given[name], float).tolist() for name in _SWEPT if np.ndim(given.get(name)) == 1}
@@ -115,10 +142,22 @@ def _swept(
             point = dict(zip(axes, values, strict=True))
             experiment = make_experiment(Assumptions(**{**given, **point}), times, parts_of(targets))
             plan, found = experiment.plan, work(experiment)
-            found["concentration"] = "metabolite", plan.weights @ experiment.x[: plan.size] * experiment.noise * np.sqrt(plan.points)
-            found["t2"] = "metabolite", np.pad(1 / experiment.x[-plan.size :], (0, len(plan.weights) - plan.size), constant_values=np.nan)
+            found["concentration"] = (
+                "metabolite",
+                plan.weights @ experiment.x[: plan.size] * experiment.noise * np.sqrt(plan.points),
+            )
+            found["t2"] = (
+                "metabolite",
+                np.pad(
+                    1 / experiment.x[-plan.size :], (0, len(plan.weights) - plan.size), constant_values=np.nan
+                ),
+            )
             found = found.assign_coords(echo_time=times, metabolite=np.array(experiment.labels, object))
-            results.append(found.assign_coords(acquisition_start=("echo_time", experiment.starts)).expand_dims({n: [v] for n, v in point.items()}))
+            results.append(
+                found.assign_coords(acquisition_start=("echo_time", experiment.starts)).expand_dims(
+                    {n: [v] for n, v in point.items()}
+                )
+            )
     for name in reversed(axes):
         size = len(axes[name])
         results = [xr.concat(results[n : n + size], name) for n in range(0, len(results), size)]
@@ -135,7 +174,9 @@ def schedule_of(schedule: Mapping[float, int] | xr.DataArray) -> tuple[Array, Ar
     return seconds("echo times", [time for time, _ in used]).round(7), np.array([scans for _, scans in used])
 
 
-def design_experiment(target: Target, *, scans: int = 128, echo_times: ArrayLike | None = None, **assumptions: Any) -> xr.Dataset:
+def design_experiment(
+    target: Target, *, scans: int = 128, echo_times: ArrayLike | None = None, **assumptions: Any
+) -> xr.Dataset:
     """The best PRESS experiment of each scheme for measuring `target` with `scans` scans. It needs no data.
 
     Gives `crb_percent` (scheme) and `scans` (scheme, echo_time); the bound at each single echo time and for each
@@ -162,14 +203,23 @@ def design_experiment(target: Target, *, scans: int = 128, echo_times: ArrayLike
     True
     """
     targets, total = targets_of(target), whole_number("scans", scans, 1)
-    shortest = float(seconds("shortest_echo_time", assumptions.get("shortest_echo_time", Assumptions.shortest_echo_time)))
+    shortest = float(
+        seconds("shortest_echo_time", assumptions.get("shortest_echo_time", Assumptions.shortest_echo_time))
+    )
     usual = np.arange(shortest, max(_LONGEST, shortest) + 1e-9, _STEP)
     times = np.unique(seconds("echo_times", usual if echo_times is None else echo_times).round(7))
     limits.within("echo_times", "values", len(times), _MOST_ECHO_TIMES)
     return _swept(lambda experiment: _compare(experiment, targets, total), times, targets, assumptions)
 
 
-def score_design(schedule: Mapping[float, int] | xr.DataArray, target: Target, **assumptions: Any) -> xr.Dataset:
+def score_design(
+    schedule: Mapping[float, int] | xr.DataArray, target: Target, **assumptions: Any
+) -> xr.Dataset:
     """The bounds of a design: {echo time in seconds: scans}. The assumptions are those of `design_experiment`."""
     (times, scans), targets = schedule_of(schedule), targets_of(target)
-    return _swept(lambda experiment: _scored(experiment, _criterion(experiment, targets), scans), times, targets, assumptions)
+    return _swept(
+        lambda experiment: _scored(experiment, _criterion(experiment, targets), scans),
+        times,
+        targets,
+        assumptions,
+    )

@@ -26,7 +26,9 @@ _FORMATS = "Give an LCModel .BASIS file, or a folder of FSL-MRS JSON or jMRUI te
 
 def _folder_signals(folder: Path) -> Iterator[BasisSignal]:
     with reading(folder):
-        files = sorted(f for f in folder.iterdir() if f.suffix.lower() in (".json", ".txt") and f.name[0] != ".")
+        files = sorted(
+            f for f in folder.iterdir() if f.suffix.lower() in (".json", ".txt") and f.name[0] != "."
+        )
     limits.within(folder, "JSON and text files", len(files), limits.BASIS_SIGNALS, least=0)
     for file in files:
         kind = kind_of(file)
@@ -107,7 +109,9 @@ def read_basis(path: PathLike, *, frequency: float | None = None, conjugate: boo
 def write_basis(basis: xr.DataArray, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a basis as an LCModel .BASIS file. One with no linewidth is given 1.5 Hz, as LCModel needs some."""
     if basis.sizes.get("echo_time", 1) > 1:
-        raise input_error(path, "a .BASIS file holds one echo time.", "Select one, with basis.sel(echo_time=...).")
+        raise input_error(
+            path, "a .BASIS file holds one echo time.", "Select one, with basis.sel(echo_time=...)."
+        )
     text = lcmodel.basis_text(basis.squeeze("echo_time") if "echo_time" in basis.dims else basis)
     with written(Path(path).expanduser(), overwrite) as partial:
         partial.write_text(text, encoding="ascii")

@@ -19,17 +19,27 @@ def _sequence(ds: xr.Dataset) -> str:
     known = {recognise(name) for name in recorded}
     if len(known) > 1 or not (sequence := known.pop()):
         said = ", ".join(repr(name) for name in recorded if name)
-        cause = f"the recorded sequence ({said}) is not one that mrsx can simulate." if said else "no sequence is recorded."
-        raise input_error("basis", cause, f"Give a basis (--basis), or name one of {', '.join(SEQUENCES)} (--sequence).")
+        cause = (
+            f"the recorded sequence ({said}) is not one that mrsx can simulate."
+            if said
+            else "no sequence is recorded."
+        )
+        raise input_error(
+            "basis", cause, f"Give a basis (--basis), or name one of {', '.join(SEQUENCES)} (--sequence)."
+        )
     return sequence
 
 
 def _mixing_time(ds: xr.Dataset) -> float:
     times = np.unique(ds["mixing_time"].values) if "mixing_time" in ds.coords else np.full(1, np.nan)
     if len(times) > 1:
-        raise input_error("basis", "the scans differ in mixing time.", "Make a basis for each, or give mixing_time.")
+        raise input_error(
+            "basis", "the scans differ in mixing time.", "Make a basis for each, or give mixing_time."
+        )
     if np.isnan(times[0]):
-        warn(f"The mixing time is not recorded, and is taken as {MIXING_TIME * 1e3:g} ms. Set it with mixing_time (--mixing-time).")
+        warn(
+            f"The mixing time is not recorded, and is taken as {MIXING_TIME * 1e3:g} ms. Set it with mixing_time (--mixing-time)."
+        )
     return float(np.nan_to_num(times[0], nan=MIXING_TIME))
 
 
@@ -53,11 +63,15 @@ def basis_for(ds: xr.Dataset, *, sequence: str | None = None, **options: Any) ->
         pairs = np.stack([ds[name].values[stored] for name in ("echo_time", "acquisition_start")], axis=1)
         pairs = np.nan_to_num(pairs) if recognise(sequence) == "fid" else pairs[np.isfinite(pairs[:, 0])]
         if not len(pairs):
-            raise input_error("basis", "the scans record no echo time.", "Give it in seconds, as echo_time (--echo-time).")
+            raise input_error(
+                "basis", "the scans record no echo time.", "Give it in seconds, as echo_time (--echo-time)."
+            )
         times, starts = np.unique(pairs.round(7), axis=0).T
         options |= {"echo_time": times.squeeze(), "acquisition_start": starts.squeeze()}
     if recognise(sequence) == "steam" and "mixing_time" not in options:
         options["mixing_time"] = _mixing_time(ds)
     sampling = {"dwell": dwell_of(ds), "points": ds.sizes["time"], "centre": float(np.median(ds["centre"]))}
     # Rounded, so that scans of one scanner share a basis whichever of them are present.
-    return simulate_basis(sequence, **{"frequency": round(float(np.median(frequency)), 1)} | sampling | options)
+    return simulate_basis(
+        sequence, **{"frequency": round(float(np.median(frequency)), 1)} | sampling | options
+    )

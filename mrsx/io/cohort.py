@@ -50,7 +50,9 @@ def open_cohort(
     given = {name: value for name, value in locals().items() if name not in ("source", "crop")}
     if is_store(source):
         if extra := [name for name, value in given.items() if value is not None and value is not False]:
-            raise input_error(source, f"it is a store, so {extra[0]} cannot apply.", "Give that when you ingest the scans.")
+            raise input_error(
+                source, f"it is a store, so {extra[0]} cannot apply.", "Give that when you ingest the scans."
+            )
         ds = open_store(source)
         if "fid" not in ds:
             raise input_error(source, "it holds results, not signals.", "Open it with mrsx.read_results.")
@@ -66,4 +68,6 @@ def open_cohort(
     for subject, failure in failures.items():
         warn(f"{subject} is left out. {failure}")
     ds = join_scans(opened, crop=crop)
-    return ds.assign_attrs(unreadable=json.dumps({s: str(e) for s, e in failures.items()})) if failures else ds
+    return (
+        ds.assign_attrs(unreadable=json.dumps({s: str(e) for s, e in failures.items()})) if failures else ds
+    )

@@ -12,7 +12,7 @@ import xarray as xr
 
 from mrsx._version import __version__
 from mrsx.errors import input_error
-from mrsx.io.filenames import safe_name, safe_names, written
+from mrsx.io.filenames import safe_names, written
 from mrsx.io.nifti import MRS_EXTENSION
 from mrsx.io.volumes import Array
 from mrsx.schema.cohort import WATER_PPM, dwell_of, usable, validate
@@ -56,7 +56,9 @@ def write_maps(scan: xr.Dataset, maps: Iterable[tuple[str, Array]], folder: Path
     first = _placed(nib.Nifti1Image(stack[..., 0], None), scan["affine"].values, np.eye(4)).to_bytes()
     header = first[: len(first) - stack[..., 0].nbytes]
     for n, name in enumerate(safe_names(names)):
-        (folder / f"{name}.nii.gz").write_bytes(gzip.compress(header + stack[..., n].tobytes("F"), 1, mtime=0))
+        (folder / f"{name}.nii.gz").write_bytes(
+            gzip.compress(header + stack[..., n].tobytes("F"), 1, mtime=0)
+        )
 
 
 def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: float) -> dict[str, Any]:
@@ -71,18 +73,30 @@ def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: flo
     meta |= {key: value for key, value in known.items() if np.isfinite(value)}
     if sequence := str(scan.coords.get("sequence", xr.DataArray("")).values):
         meta["SequenceName"] = sequence
-    steps = [{"Program": "mrsx", "Version": __version__, "Method": m, "Details": scan.attrs[k]} for k, m in _STEPS.items() if k in scan.attrs]
-    return meta | {"ConversionMethod": f"mrsx {__version__}"} | ({"ProcessingApplied": steps} if steps else {})
+    steps = [
+        {"Program": "mrsx", "Version": __version__, "Method": m, "Details": scan.attrs[k]}
+        for k, m in _STEPS.items()
+        if k in scan.attrs
+    ]
+    return (
+        meta | {"ConversionMethod": f"mrsx {__version__}"} | ({"ProcessingApplied": steps} if steps else {})
+    )
 
 
-def _write_signals(scan: xr.Dataset, signals: xr.DataArray, meta: dict[str, Any], path: Path, overwrite: bool) -> None:
+def _write_signals(
+    scan: xr.Dataset, signals: xr.DataArray, meta: dict[str, Any], path: Path, overwrite: bool
+) -> None:
     tags = {"coil": "DIM_COIL", "acquisition": "DIM_DYN"}
-    signals = signals.squeeze([dim for dim in tags if signals.sizes.get(dim) == 1]).transpose("voxel", "time", ...)
+    signals = signals.squeeze([dim for dim in tags if signals.sizes.get(dim) == 1]).transpose(
+        "voxel", "time", ...
+    )
     for number, dim in enumerate(signals.dims[2:], 5):
         meta[f"dim_{number}"] = tags[str(dim)]
         if dim == "acquisition" and "varying" in meta:
             meta[f"dim_{number}_header"] = meta.pop("varying")
-    image = _placed(nib.Nifti2Image(on_grid(scan, signals.values, 0), None), scan["affine"].values, _UNLOCALISED)
+    image = _placed(
+        nib.Nifti2Image(on_grid(scan, signals.values, 0), None), scan["affine"].values, _UNLOCALISED
+    )
     image.header["pixdim"][4] = dwell_of(scan)
     image.header["intent_name"] = b"mrs_v0_11" if "SpecFreqChemShift" in meta else b"mrs_v0_9"
     image.header.extensions.append(nib.nifti1.Nifti1Extension(MRS_EXTENSION, json.dumps(meta).encode()))
@@ -99,15 +113,19 @@ def write_nifti_mrs(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) 
     ending = next((end for end in (".nii.gz", ".nii") if target.name.endswith(end)), None)
     if ending and ds.sizes["subject"] > 1:
         raise input_error(path, f"one file cannot hold {ds.sizes['subject']} subjects.", "Give a folder.")
-    for n, label in enumerate(ds["subject"].values):
+    for n, name in enumerate(safe_names([str(label) for label in ds["subject"].values])):
         kept = np.flatnonzero(usable(ds.isel(subject=[n])).values[0])
         scan = ds.isel(subject=n, acquisition=kept)
-        base = str(target).removesuffix(ending) if ending else str(target / safe_name(label))
+        base = str(target).removesuffix(ending) if ending else str(target / name)
         times = scan["echo_time"].values, scan["acquisition_start"].values, float(scan["repetition_time"])
         paths.append(Path(base + (ending or ".nii.gz")))
         _write_signals(scan, scan["fid"], _meta(scan, *times), paths[-1], overwrite)
         if "water" in scan and np.isfinite(water := scan["water"].compute()).any():
-            own = (float(scan.coords.get(f"water_{name}", np.nan)) for name in ("echo_time", "repetition_time"))
+            own = (
+                float(scan.coords.get(f"water_{name}", np.nan)) for name in ("echo_time", "repetition_time")
+            )
             paths.append(Path(f"{base}_water{ending or '.nii.gz'}"))
-            _write_signals(scan, water, _meta(scan, np.array([next(own)]), np.zeros(1), next(own)), paths[-1], overwrite)
+            _write_signals(
+                scan, water, _meta(scan, np.array([next(own)]), np.zeros(1), next(own)), paths[-1], overwrite
+            )
     return paths

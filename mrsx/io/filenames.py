@@ -34,7 +34,10 @@ def safe_name(label: object) -> str:
 def safe_names(names: Sequence[str]) -> list[str]:
     """The same for the files of one folder, where capitals can stay unless two names differ in nothing else."""
     counts = Counter(name.lower() for name in names)
-    return [name if counts[name.lower()] == 1 and safe_name(name.lower()) == name.lower() else safe_name(name) for name in names]
+    return [
+        name if counts[name.lower()] == 1 and safe_name(name.lower()) == name.lower() else safe_name(name)
+        for name in names
+    ]
 
 
 @contextmanager

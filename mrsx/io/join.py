@@ -38,7 +38,9 @@ def _interpolated(signals: Signals, dwell: float, target: float, points: int) ->
         return np.pad(signals[..., :points], [(0, 0), (0, 0), (0, max(0, points - signals.shape[-1]))])
     from scipy.interpolate import CubicSpline
 
-    spline = CubicSpline(np.arange(signals.shape[-1]) * dwell, np.nan_to_num(signals), axis=-1, extrapolate=False)
+    spline = CubicSpline(
+        np.arange(signals.shape[-1]) * dwell, np.nan_to_num(signals), axis=-1, extrapolate=False
+    )
     return np.nan_to_num(spline(np.arange(points) * target))
 
 
@@ -79,7 +81,9 @@ class _Part:
         if len(shape) == 5:
             signals = _narrowed(signals, recording.dwell, self.dwell, shape[-1])
         else:
-            signals = _interpolated(_mean_reference(signals, recording), recording.dwell, self.dwell, shape[-1])
+            signals = _interpolated(
+                _mean_reference(signals, recording), recording.dwell, self.dwell, shape[-1]
+            )
         out[(0, *map(slice, signals.shape))] = signals.conj() if self.conjugate else signals
         return out
 
@@ -96,26 +100,29 @@ class _Cohort:
         voxels, coils, transients = np.max(each, axis=0).tolist()
         return voxels, coils, transients
 
-    def signals(self, name: str, lazy: bool) -> xr.Variable:
+    def signals(self, name: str) -> xr.Variable:
         voxels, coils, transients = self.sizes
         largest = max(r.voxel_bytes for scan in self.scans for r in (scan.fid, *scan.references.values()))
-        run = max(1, int(CHUNK_BYTES // max(largest, 8 * coils * transients * self.points))) if lazy else voxels
+        run = max(1, int(CHUNK_BYTES // max(largest, 8 * coils * transients * self.points)))
         runs = tuple(min(run, voxels - start) for start in range(0, voxels, run))
         rest = (coils, transients, self.points) if name == "fid" else (coils, self.points)
         parts = [
-            _Part(s.fid if name == "fid" else s.references.get(name), s.voxels, s.scan.conjugate, self.dwell, len(self.scans) > 1)
+            _Part(
+                s.fid if name == "fid" else s.references.get(name),
+                s.voxels,
+                s.scan.conjugate,
+                self.dwell,
+                len(self.scans) > 1,
+            )
             for s in self.scans
         ]
-        if lazy:
-            key = f"read-{name}-{tokenize(parts, runs, rest)}"
-            graph = {
-                (key, s, r, *[0] * len(rest)): (part.read, r * run, (1, size, *rest))
-                for s, part in enumerate(parts)
-                for r, size in enumerate(runs)
-            }
-            values = dask.array.Array(graph, key, ((1,) * len(parts), runs, *((n,) for n in rest)), np.complex64)
-        else:
-            values = np.concatenate([part.read(0, (1, voxels, *rest)) for part in parts])
+        key = f"read-{name}-{tokenize(parts, runs, rest)}"
+        graph = {
+            (key, s, r, *[0] * len(rest)): (part.read, r * run, (1, size, *rest))
+            for s, part in enumerate(parts)
+            for r, size in enumerate(runs)
+        }
+        values = dask.array.Array(graph, key, ((1,) * len(parts), runs, *((n,) for n in rest)), np.complex64)
         variable = xr.Variable(COHORT[name].dims, values)
         return variable.isel(coil=0) if coils == 1 else variable
 
@@ -133,7 +140,9 @@ def geometry(scans: Sequence[tuple[Indices, Any, Any]]) -> dict[str, Any]:
     most = max(len(voxels) for voxels, _, _ in scans)
     values = {name: padded([place[n] for place in places], most, -1) for n, name in enumerate("ijk")}
     values["grid"] = np.array([grid for _, grid, _ in scans])
-    values["affine"] = np.array([np.full((4, 4), np.nan) if affine is None else affine for *_, affine in scans])
+    values["affine"] = np.array(
+        [np.full((4, 4), np.nan) if affine is None else affine for *_, affine in scans]
+    )
     return {name: (COHORT[name].dims, value) for name, value in values.items()}
 
 
@@ -156,7 +165,9 @@ def column_coordinates(rows: Sequence[Any], subjects: Sequence[str]) -> dict[str
             warn(f"The column {column!r} is renamed {name!r}, because mrsx cannot use that name for it.")
         known = [cell.lower() not in _MISSING for cell in cells]
         if any(known) and all(_NUMBER.fullmatch(cell) for cell, k in zip(cells, known, strict=True) if k):
-            values = np.array([c.replace(",", ".") if k else "nan" for c, k in zip(cells, known, strict=True)], float)
+            values = np.array(
+                [c.replace(",", ".") if k else "nan" for c, k in zip(cells, known, strict=True)], float
+            )
         else:
             values = np.array(["" if cell.lower() == "n/a" else cell for cell in cells], object)
         coords[name] = "subject", values
@@ -172,7 +183,9 @@ def _coordinates(scans: Sequence[OpenScan], transients: int) -> dict[str, Any]:
     values["sequence"] = np.array([fid.sequence for fid in fids], object)
     values["subject"] = np.array([scan.scan.subject for scan in scans], object)
     for name in ("echo_time", "acquisition_start"):
-        values[name] = padded([np.broadcast_to(getattr(f, name), f.transients) for f in fids], transients, np.nan)
+        values[name] = padded(
+            [np.broadcast_to(getattr(f, name), f.transients) for f in fids], transients, np.nan
+        )
     if any(waters):
         values["water_echo_time"] = [water.echo_time.min() if water else np.nan for water in waters]
         values["water_repetition_time"] = [water.repetition_time if water else np.nan for water in waters]
@@ -186,17 +199,27 @@ def _common_axis(scans: Sequence[OpenScan], crop: bool) -> tuple[float, int]:
     if not other.any():
         return dwells[0], int(points[0])
     if not crop:
-        n, names = other.argmax(), name_some(scan.scan.file for scan, o in zip(scans, other, strict=True) if o)
+        n, names = (
+            other.argmax(),
+            name_some(scan.scan.file for scan, o in zip(scans, other, strict=True) if o),
+        )
         cause = f"{points[n]:.0f} points at a dwell time of {dwells[n]:g} s, but {scans[0].scan.file} has {points[0]:.0f} at {dwells[0]:g} s."
-        raise input_error(names, cause, "Pass crop=True (--crop) to cut all to the shortest duration and the narrowest bandwidth.")
+        raise input_error(
+            names,
+            cause,
+            "Pass crop=True (--crop) to cut all to the shortest duration and the narrowest bandwidth.",
+        )
     return dwells.max(), int((dwells * points).min() / dwells.max() + 1e-3)
 
 
-def join_scans(scans: Sequence[OpenScan], *, crop: bool = False, lazy: bool = True) -> xr.Dataset:
+def join_scans(scans: Sequence[OpenScan], *, crop: bool = False, columns: bool = True) -> xr.Dataset:
     cohort = _Cohort(scans, *_common_axis(scans, crop))
     names = ["fid", *(name for name in ("water", "ecc") if any(name in scan.references for scan in scans))]
-    data = {name: cohort.signals(name, lazy) for name in names}
+    data = {name: cohort.signals(name) for name in names}
     data |= tissue_variables([scan.tissue for scan in scans], cohort.sizes[0])
     coords = _coordinates(scans, cohort.sizes[2]) | {"time": np.arange(cohort.points) * cohort.dwell}
-    coords |= column_coordinates([scan.scan.columns for scan in scans], [scan.scan.subject for scan in scans])
+    if columns:
+        coords |= column_coordinates(
+            [scan.scan.columns for scan in scans], [scan.scan.subject for scan in scans]
+        )
     return validate(describe(xr.Dataset(data, coords), COHORT))

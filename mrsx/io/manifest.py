@@ -15,7 +15,9 @@ SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 _FILES = ("file", "water", "ecc", "mask", "tissue", "gm", "wm", "csf")
 _NOTHING = ("", "n/a", "na", "none", "-")
 # Columns that would carry who a patient is into every table and report.
-_IDENTIFYING = re.compile(r"(patient_?(name|id)|(first|last|sur|full|family|given)_?name|name|mrn|dob|.*birth_?(date|day)|date_of_birth)")
+_IDENTIFYING = re.compile(
+    r"(patient_?(name|id)|(first|last|sur|full|family|given)_?name|name|mrn|dob|.*birth_?(date|day)|date_of_birth)"
+)
 
 
 def column_name(cell: str) -> str:
@@ -31,7 +33,11 @@ def _as_stored(path: Path) -> Path:
     if os.path.exists(path) or path.parent == path or len(path.parts) > 64:
         return path
     parent = _as_stored(path.parent)
-    same = [name for name in os.listdir(parent) if name.lower() == path.name.lower()] if os.path.isdir(parent) else []
+    same = (
+        [name for name in os.listdir(parent) if name.lower() == path.name.lower()]
+        if os.path.isdir(parent)
+        else []
+    )
     return parent / (same[0] if len(same) == 1 else path.name)
 
 
@@ -66,7 +72,9 @@ def _columns(header: list[str], path: Path) -> list[str]:
     if "subject" not in names:
         warn(f"{path}: it has no column named subject, so the scans take their labels from their files.")
     if private := [name for name in names if is_identifying(name)]:
-        warn(f"{path}: {', '.join(private)} could identify a person, and is left out. Rename the column to keep it.")
+        warn(
+            f"{path}: {', '.join(private)} could identify a person, and is left out. Rename the column to keep it."
+        )
     return ["" if name in private else name for name in names]
 
 
@@ -77,7 +85,10 @@ def read_manifest(path: Path) -> list[Found]:
     header, rows = read_sheet(path, is_header, "the column file")
     names, found, seen = _columns(header, path), [], dict[str, int]()
     for number, cells in rows:
-        where, row = f"{path}, row {number}", {name: cell for name, cell in zip(names, cells, strict=True) if name}
+        where, row = (
+            f"{path}, row {number}",
+            {name: cell for name, cell in zip(names, cells, strict=True) if name},
+        )
         row |= {name: "" for name in _FILES if row.get(name, "x").lower() in _NOTHING}
         if (subject := row.pop("subject", None)) == "" or not row["file"]:
             if not row["file"]:
@@ -86,7 +97,9 @@ def read_manifest(path: Path) -> list[Found]:
             raise input_error(where, "it names no subject.", "Give each scan a label.")
         if subject and seen.setdefault(subject, number) != number:
             cause = f"the subject {subject} is in row {seen[subject]} too."
-            raise input_error(where, cause, "Give each scan its own label, and name the person in a column participant.")
+            raise input_error(
+                where, cause, "Give each scan its own label, and name the person in a column participant."
+            )
         tissue = _tissue(row, path.parent, where)
         entry: Found = {name: _locate(cell, path.parent) for name in _FILES if (cell := row.pop(name, ""))}
         found.append(entry | ({"tissue": tissue} if tissue else {}) | {"subject": subject, "columns": row})

@@ -66,7 +66,9 @@ def _gather(paths: Sequence[Path], wanted: Sequence[str]) -> list[Found]:
     waters = pair_listed(paths) if "water" in wanted else {}
     if references := set(waters.values()):
         names = ", ".join(sorted(path.name for path in references)[:3])
-        warn(f"{len(references)} of the listed files ({names}) are taken as water references, by their names.")
+        warn(
+            f"{len(references)} of the listed files ({names}) are taken as water references, by their names."
+        )
     found = []
     for path in paths:
         if path not in references:
@@ -185,6 +187,8 @@ def find_scans(
     }
     subjects = label_files(files, [entry.get("subject") for entry in found])
     return [
-        Scan(**options | {name: values[n] for name, values in given.items()} | entry | {"subject": subjects[n]})
+        Scan(
+            **options | {name: values[n] for name, values in given.items()} | entry | {"subject": subjects[n]}
+        )
         for n, entry in enumerate(found)
     ]

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
-import numpy as np
 import xarray as xr
 
 from mrsx.errors import input_error
@@ -28,7 +27,9 @@ def is_url(place: object) -> bool:
 def is_store(place: Any) -> bool:
     if is_url(place):
         return True
-    return isinstance(place, str | os.PathLike) and any(os.path.isfile(Path(place, n)) for n in ("zarr.json", ".zgroup"))
+    return isinstance(place, str | os.PathLike) and any(
+        os.path.isfile(Path(place, n)) for n in ("zarr.json", ".zgroup")
+    )
 
 
 def storable(ds: xr.Dataset) -> xr.Dataset:
@@ -45,7 +46,10 @@ def storable(ds: xr.Dataset) -> xr.Dataset:
         voxels = max(1, int(CHUNK_BYTES // per_voxel))
         if variable.chunks and "voxel" in variable.dims:
             voxels = min(voxels, max(variable.chunksizes["voxel"]))
-        chunks = {dim: min(size, {"subject": 1, "voxel": voxels}.get(str(dim), size)) for dim, size in variable.sizes.items()}
+        chunks = {
+            dim: min(size, {"subject": 1, "voxel": voxels}.get(str(dim), size))
+            for dim, size in variable.sizes.items()
+        }
         if variable.chunks:
             out[name] = variable.chunk(chunks)
         out.variables[name].encoding = {"chunks": tuple(chunks.values())}
@@ -101,7 +105,9 @@ def save(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
         if not system.exists(f"{inner}/zarr.json"):
             raise input_error(path, "it exists and is not a Zarr store.", "Give another path.")
         if _is_read_by(ds, place):
-            raise input_error(path, "the Dataset is being read from this store.", "Give another path, or load it first.")
+            raise input_error(
+                path, "the Dataset is being read from this store.", "Give another path, or load it first."
+            )
         if not overwrite:
             raise input_error(path, "it exists.", "Give another path, or overwrite=True (--overwrite).")
     ds = ds.drop_attrs(deep=False).assign_attrs({k: v for k, v in ds.attrs.items() if k != "store"})
@@ -123,12 +129,16 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
         root = xr.open_zarr(place, consolidated=False, decode_timedelta=False)
         ds = xr.open_zarr(place, group=group, consolidated=False, decode_timedelta=False) if group else root
     except (OSError, ValueError, KeyError, ImportError) as error:
-        raise input_error(path, f"it cannot be opened as a Zarr store ({error}).", "Check the path.") from None
+        raise input_error(
+            path, f"it cannot be opened as a Zarr store ({error}).", "Check the path."
+        ) from None
     version = root.attrs.get(VERSION_KEY)
     if not isinstance(version, int):
         raise input_error(path, "mrsx did not write this store.", "Open it with xarray, and use from_array.")
     if version > FORMAT_VERSION:
-        raise input_error(path, f"it has format version {version}, and this mrsx reads {FORMAT_VERSION}.", "Upgrade mrsx.")
+        raise input_error(
+            path, f"it has format version {version}, and this mrsx reads {FORMAT_VERSION}.", "Upgrade mrsx."
+        )
     if not root.attrs.get(COMPLETE_KEY):
         raise input_error(path, "it is incomplete: its writing was cut short.", "Write it again.")
     coords = {name: ds.variables[name].compute() for name in ds.coords}
@@ -136,8 +146,3 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     ds = ds.assign_coords(coords).drop_encoding()
     ds.attrs = {k: v for k, v in ds.attrs.items() if k not in (VERSION_KEY, COMPLETE_KEY)} | {"store": place}
     return ds
-
-
-def fill_of(variable: xr.Variable, name: str) -> Any:
-    """The value that pads a variable."""
-    return -1 if name in ("i", "j", "k") else np.nan if variable.dtype.kind in "fc" else "" if variable.dtype.kind in "OUT" else 0

@@ -47,7 +47,9 @@ def poles(signal: Array, rank: int) -> Array:
 def _powers(z: Array, points: int) -> Array:
     side, log = int(np.ceil(np.sqrt(points))), np.log(z + 1e-300)[:, None]
     # Nothing may underflow: subnormal numbers would slow every product after.
-    coarse, fine = (np.where(e.real > -150, np.exp(e), 0) for e in (log * np.arange(side) * side, log * np.arange(side)))
+    coarse, fine = (
+        np.where(e.real > -150, np.exp(e), 0) for e in (log * np.arange(side) * side, log * np.arange(side))
+    )
     return (coarse[:, :, None] * fine[:, None]).reshape(len(z), -1)[:, :points]
 
 

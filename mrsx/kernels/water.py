@@ -12,11 +12,17 @@ _LONGEST_FIT = 0.03  # s
 def _noise(water: Array) -> float:
     """SD of one channel, from second differences of the last quarter that is not padding."""
     known = water[: np.flatnonzero(water)[-1] + 1]
-    return float(np.median(np.abs(np.diff(known[-max(8, len(known) // 4) :], 2))) / np.sqrt(6 * np.log(4))) if len(known) > 8 else np.inf
+    return (
+        float(np.median(np.abs(np.diff(known[-max(8, len(known) // 4) :], 2))) / np.sqrt(6 * np.log(4)))
+        if len(known) > 8
+        else np.inf
+    )
 
 
 def is_signal(water: Array) -> bool:
-    return bool(np.isfinite(water).all() and water.any() and np.abs(water[:-2]).max() > _LEAST_SNR * _noise(water))
+    return bool(
+        np.isfinite(water).all() and water.any() and np.abs(water[:-2]).max() > _LEAST_SNR * _noise(water)
+    )
 
 
 def water_amplitude(water: Array, dwell: float, start: float) -> float:
@@ -53,4 +59,6 @@ def eddy_phase(water: Array) -> tuple[Array, float] | None:
     phase, weight = np.unwrap(np.angle(water[:count]).astype(float)), size[:count] / size.max()
     line = np.vander(time[:count], 2)
     phase -= line @ np.linalg.lstsq(line * weight[:, None], phase * weight)[0]
-    return np.pad(phase, (0, len(water) - count), "edge"), float(np.sqrt(np.average(phase**2, weights=weight**2)))
+    return np.pad(phase, (0, len(water) - count), "edge"), float(
+        np.sqrt(np.average(phase**2, weights=weight**2))
+    )

@@ -40,7 +40,9 @@ FIT = {
     ),
     "iterations": Variable(VOXEL, "int16", "", "steps taken by the optimiser", fill=0),
     "status": Variable(VOXEL, "uint8", "", "outcome of the fit", fill=0, attrs=_FLAGS),
-    "window": Variable(("subject", "end"), "float64", "ppm", "the range fitted, as far as the bandwidth allowed"),
+    "window": Variable(
+        ("subject", "end"), "float64", "ppm", "the range fitted, as far as the bandwidth allowed"
+    ),
     "signal_per_proton": Variable(
         ("subject",), "float64", "", "first point of one proton's signal in the basis"
     ),

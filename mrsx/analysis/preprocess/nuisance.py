@@ -62,8 +62,14 @@ def remove_water(
     The differences between transients outside the bands are kept.
     """
     ds = combined(ds)
-    bands = {name: ppm_range(f"{name}_band", band) for name, band, on in (("water", water_band, water), ("lipid", lipid_band, lipid)) if on}
+    bands = {
+        name: ppm_range(f"{name}_band", band)
+        for name, band, on in (("water", water_band, water), ("lipid", lipid_band, lipid))
+        if on
+    }
     how = _Removal(dwell_of(ds), tuple(bands.values()), whole_number("components", components, 1))
     inputs = [ds["fid"], scan_facts(ds), stored_transients(ds), usable(ds)]
-    found = map_voxels(_remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.003)
+    found = map_voxels(
+        _remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.003
+    )
     return recorded(ds, found, "remove_water", components=how.components, **bands)

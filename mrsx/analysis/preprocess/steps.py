@@ -41,7 +41,11 @@ class Scan:
         rows = np.flatnonzero(among & np.isfinite(fid).all(axis=-1))
         if not fid[rows].any():
             return
-        pairs, echo = echoes_of(self.facts[rows, 0], self.facts[rows, 1]) if len(rows) > 1 else (np.nan_to_num(self.facts[rows, :2]), 0 * rows)
+        pairs, echo = (
+            echoes_of(self.facts[rows, 0], self.facts[rows, 1])
+            if len(rows) > 1
+            else (np.nan_to_num(self.facts[rows, :2]), 0 * rows)
+        )
         for e, (_, start) in enumerate(pairs):
             yield rows[echo == e], float(start)
 

@@ -73,7 +73,12 @@ def savings(
     multiply(inverse, count, bare, newton)
     out.fill(dot(bare, newton, count))
     rows, spread = np.empty((size, count)), np.empty(count)
-    left, system, pull, solution = np.empty((size, size)), np.empty((size, size)), np.empty(size), np.empty(size)
+    left, system, pull, solution = (
+        np.empty((size, size)),
+        np.empty((size, size)),
+        np.empty(size),
+        np.empty(size),
+    )
     for e in range(len(modes)):
         for k in range(size):
             for p in range(count):

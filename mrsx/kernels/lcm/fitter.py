@@ -56,7 +56,9 @@ class Fitter:
         self._first_smooth = plan.spline.smoother(_FIRST_STIFFNESS)
         self._linear: dict[bytes, Array] = {}
 
-    def window(self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None) -> Array:
+    def window(
+        self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None
+    ) -> Array:
         """Cut (..., 2, bin) out of whole spectra. `echo` says which each row is, if not one of each in turn."""
         start = self.model.tau[slice(None) if echo is None else echo, :1]
         turn = np.exp(-1j * (angle + 2 * np.pi * lag * self.plan.hertz_per_bin * start)) / noise
@@ -85,7 +87,9 @@ class Fitter:
 
     def soft_ratios(self, x: Array) -> Array:
         """The priors on ratios, as wide as the amplitudes in `x` make them, and never tighter than the noise."""
-        spread = np.hypot(self.plan.denominators @ x[: self.plan.size], self.plan.denominators.sum(axis=1) * 3)
+        spread = np.hypot(
+            self.plan.denominators @ x[: self.plan.size], self.plan.denominators.sum(axis=1) * 3
+        )
         return self.plan.ratios / spread[:, None]
 
     def _noise(self, fids: Array, spectra: Array, weight: Array, lag: int) -> float:
@@ -107,7 +111,9 @@ class Fitter:
 
     def _rivals(self, score: Array) -> list[int]:
         padded = np.concatenate([[-1.0], score, [-1.0]])
-        peaks = np.flatnonzero((score >= padded[:-2]) & (score > padded[2:]) & (score >= _RIVAL * score.max()))
+        peaks = np.flatnonzero(
+            (score >= padded[:-2]) & (score > padded[2:]) & (score >= _RIVAL * score.max())
+        )
         return list(peaks[np.argsort(-score[peaks], kind="stable")][:3]) or [len(score) // 2]
 
     def _is_mirrored(self, spectrum: Array, product: Array, score: Array, noise: float) -> bool:
@@ -118,7 +124,13 @@ class Fitter:
     def _try(self, spectra: Array, weight: Array, lag: int, angle: float, noise: float) -> Solution:
         """Amplitudes by non-negative least squares, and then amplitudes and shared parameters together."""
         plan, x = self.plan, self.plan.start.copy()
-        problem = Problem(self.window(spectra, lag, angle, noise), weight, self._first_smooth, plan.ratios * 0, plan.precision)
+        problem = Problem(
+            self.window(spectra, lag, angle, noise),
+            weight,
+            self._first_smooth,
+            plan.ratios * 0,
+            plan.precision,
+        )
         if (key := weight.tobytes()) not in self._linear:
             self.evaluate(problem, x)
             self._linear[key] = self._invert(self.fisher(problem, x, plan.size))
@@ -226,7 +238,9 @@ class Fitter:
         """The degrees of freedom that the fit and its baseline take from the data."""
         assert fit.fisher is not None
         inverse, problem = self.covariance(fit.fisher, fit.x)[0], fit.problem
-        held = np.diag(inverse) @ problem.precision + np.trace(problem.ratios @ inverse[: self.plan.size, : self.plan.size] @ problem.ratios.T)
+        held = np.diag(inverse) @ problem.precision + np.trace(
+            problem.ratios @ inverse[: self.plan.size, : self.plan.size] @ problem.ratios.T
+        )
         return float((np.diag(inverse) > 0).sum() - held + len(problem.weight) * problem.smooth.sum())
 
     def covariance(self, fisher: Array, x: Array) -> tuple[Array, Array]:

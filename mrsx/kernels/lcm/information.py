@@ -44,7 +44,9 @@ def curvature_space(model: Model) -> Curvature:
 
 
 @compiled
-def _column(p: int, x: Array, tau: Array, elapsed: Array, signals: Array, envelope: Array, total: Array, out: Array) -> None:
+def _column(
+    p: int, x: Array, tau: Array, elapsed: Array, signals: Array, envelope: Array, total: Array, out: Array
+) -> None:
     """The derivative of one echo's signal by parameter `p`. Those by phase treat the model as the data."""
     size, points = len(signals), len(tau)
     kind, source, scale = p - size, total, 1.0
@@ -74,7 +76,13 @@ def differentiate(model: Model, weight: Array, work: Work, x: Array, count: int,
     out.gram.fill(0.0)
     out.overlap.fill(0.0)
     for e in range(echoes):
-        signals, envelope, total, tau, elapsed = work.signals[e], work.envelope[e], work.total[e], model.tau[e], model.elapsed[e]
+        signals, envelope, total, tau, elapsed = (
+            work.signals[e],
+            work.envelope[e],
+            work.total[e],
+            model.tau[e],
+            model.elapsed[e],
+        )
         for first in range(0, count, BATCH):
             for lane in range(unsigned(BATCH)):
                 _column(min(first + np.int64(lane), count - 1), x, tau, elapsed, signals, envelope, total, a)

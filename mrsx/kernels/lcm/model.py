@@ -202,7 +202,9 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array, gradient: Arr
         tau, envelope, total, signals = model.tau[e], work.envelope[e], work.total[e], work.signals[e]
         phased, fitted, residual, data = work.phased[e], work.fitted[e], work.residual[e], problem.data[e]
         weight, elapsed = problem.weight[e], model.elapsed[e]
-        count = envelope_of(tau, x[size + SHIFT], x[size + LORENTZ], x[size + GAUSS], x[size + SKEW], envelope)
+        count = envelope_of(
+            tau, x[size + SHIFT], x[size + LORENTZ], x[size + GAUSS], x[size + SKEW], envelope
+        )
         _combine(model.basis[e], tau, elapsed, x, count, signals, total, a)
         times(total, envelope, count, total)
         fold(total, a, turn)

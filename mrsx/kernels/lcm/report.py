@@ -49,7 +49,9 @@ def lineshape(plan: Plan, base: Solution, x: Array) -> dict[str, float]:
     step = 0.125 / max(max(lorentz, 0.0) + np.sqrt(gauss), 1e-3)
     envelope = np.empty((2, len(_TICKS)))
     envelope_of(_TICKS * step, 0.0, max(lorentz, 0.0), gauss, shared[SKEW], envelope)
-    hertz = base.lag * plan.hertz_per_bin + (shared[SHIFT] + share @ x[size + SHARED : 2 * size + SHARED]) / (2 * np.pi)
+    hertz = base.lag * plan.hertz_per_bin + (shared[SHIFT] + share @ x[size + SHARED : 2 * size + SHARED]) / (
+        2 * np.pi
+    )
     return {
         "shift": -hertz / plan.frequency,
         "phase": base.angle + shared[PHASE],
@@ -76,7 +78,9 @@ def _real_spectra(fitter: Fitter, signals: Array) -> Array:
     """(echo, ..., bin) of signals (echo, ..., 2, time), under the envelope in `work`."""
     envelope, offset = fitter.work.envelope, fitter.model.offset
     shape = (len(envelope), *[1] * (signals.ndim - 3), -1)
-    shaped = (signals[..., 0, :] + 1j * signals[..., 1, :]) * (envelope[:, 0] + 1j * envelope[:, 1]).reshape(shape)
+    shaped = (signals[..., 0, :] + 1j * signals[..., 1, :]) * (envelope[:, 0] + 1j * envelope[:, 1]).reshape(
+        shape
+    )
     return scipy.fft.fft(shaped, 2 * shaped.shape[-1]).real[..., offset : offset + len(fitter.plan.ppm)]
 
 
@@ -114,7 +118,9 @@ def summary(fitter: Fitter, fit: Solution) -> dict[str, Any]:
     if len(x) > 3 * plan.size + SHARED:
         out |= _relaxation(plan, x, sd)
     own = x[: plan.size] * plan.metabolites
-    peaks = _real_spectra(fitter, (own @ work.signals.reshape(len(work.signals), plan.size, -1)).reshape(work.total.shape))
+    peaks = _real_spectra(
+        fitter, (own @ work.signals.reshape(len(work.signals), plan.size, -1)).reshape(work.total.shape)
+    )
     misfit = float(np.sqrt(np.mean(work.residual**2))) * fit.padding
     return out | {
         "phase": (out["phase"] + np.pi) % (2 * np.pi) - np.pi,
@@ -130,7 +136,12 @@ def curves(fitter: Fitter, fit: Solution, *, components: bool = False) -> dict[s
     """The phased data, the model, the baseline and the residual, each (echo, bin). `work` must be at `fit`."""
     work = fitter.work
     data, residual = work.phased[:, 0], work.residual / fit.problem.weight[:, None]
-    out = {"data": data, "model": data - residual, "baseline": data - residual - work.fitted, "residual": residual}
+    out = {
+        "data": data,
+        "model": data - residual,
+        "baseline": data - residual - work.fitted,
+        "residual": residual,
+    }
     if components:
         out["components"] = _real_spectra(fitter, work.signals) * fit.x[: fitter.plan.size, None]
     return {name: values * fit.noise for name, values in out.items()}

@@ -8,6 +8,12 @@ _PLOTS = {
     "spectrum": "spectra",
     "maps": "images",
     "overview": "overviews",
+    "error_budget": "errors",
+    "tissue_curve": "tissue",
+    "tissue_agreement": "tissue",
+    "subset_sweep": "subsets",
+    "percent_ranks": "subsets",
+    "design": "designs",
 }
 
 __all__ = sorted(_PLOTS)

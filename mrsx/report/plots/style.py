@@ -2,11 +2,17 @@
 
 import io
 import math
+from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+
+from mrsx.errors import input_error, name_some
+from mrsx.names import canonical
+from mrsx.report.scan_data import leading
 
 INK = "#1c2430"
 GREY = "#7a8594"
@@ -103,3 +109,23 @@ def ppm_axis(axes: Axes, ppm: np.ndarray) -> None:
     """Label the x axis and run it right to left, over the range of `ppm`."""
     axes.set_xlim(float(np.nanmax(ppm)), float(np.nanmin(ppm)))
     axes.set_xlabel("chemical shift (ppm)")
+
+
+def one(ds: xr.Dataset, **wanted: object) -> xr.Dataset:
+    """Select along each dim that `ds` has: by position for a whole number, and otherwise by label."""
+    for dim, key in wanted.items():
+        if dim in ds.dims:
+            try:
+                ds = ds.isel({dim: key}) if isinstance(key, int | np.integer) else ds.sel({dim: key})
+            except (KeyError, IndexError):
+                raise input_error(
+                    dim, f"there is no {key!r}.", f"There are {name_some(ds[dim].values)}."
+                ) from None
+    return ds
+
+
+def chosen(ds: xr.Dataset, metabolites: str | Sequence[str] | None) -> list[str]:
+    """The metabolites asked for, or the main ones."""
+    if metabolites is None:
+        return leading(ds["metabolite"].values)
+    return [canonical(name) for name in ([metabolites] if isinstance(metabolites, str) else metabolites)]

@@ -1,0 +1,41 @@
+"""Render the report's templates. Everything is escaped, and nothing is fetched."""
+
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from mrsx._version import __version__
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """A cell of a table.
+
+    >>> number(1234.5), number(0.012345), number(2.0), number(None), number(float("inf"))
+    ('1234', '0.0123', '2.00', '–', '∞')
+    """
+    if isinstance(value, str | int):
+        return str(value)
+    if value is None or value != value:
+        return "–"
+    if abs(value) == float("inf"):
+        return "∞" if value > 0 else "−∞"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:#.{digits}g}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("mrsx.report")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["number"] = number
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(version=__version__, **values)
+
+
+def scan_page(viewer: dict[str, Any]) -> str:
+    return render("scan.html", viewers=[viewer])

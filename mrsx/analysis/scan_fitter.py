@@ -36,6 +36,8 @@ _NOISE_EVIDENCE = (25.0, 2.5)
 def echoes_of(echo_time: Array, start: Array) -> tuple[Array, Array]:
     """The distinct (echo time, start) pairs, with -1 for an unknown echo time, and each transient's pair."""
     pairs = np.stack([np.nan_to_num(echo_time, nan=-1.0), np.nan_to_num(start)], axis=1).round(7)
+    if (pairs == pairs[0]).all():
+        return pairs[:1], np.zeros(len(pairs), int)
     distinct, which = np.unique(pairs, axis=0, return_inverse=True)
     return distinct, which.ravel()
 

@@ -1,6 +1,8 @@
 """The basis that suits a cohort."""
 
 import json
+import os
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -43,6 +45,12 @@ def _mixing_time(ds: xr.Dataset) -> float:
     return float(np.nan_to_num(times[0], nan=MIXING_TIME))
 
 
+@lru_cache(maxsize=4)
+def _simulated(arguments: str) -> xr.DataArray:
+    """The scans of a run ask one by one, and mostly for the same."""
+    return simulate_basis(**json.loads(arguments))
+
+
 def basis_for(ds: xr.Dataset, *, sequence: str | None = None, **options: Any) -> xr.DataArray:
     """The basis that a catalog entry names, or else one simulated for the scans' sequence, field and echo times.
 
@@ -72,6 +80,7 @@ def basis_for(ds: xr.Dataset, *, sequence: str | None = None, **options: Any) ->
         options["mixing_time"] = _mixing_time(ds)
     sampling = {"dwell": dwell_of(ds), "points": ds.sizes["time"], "centre": float(np.median(ds["centre"]))}
     # Rounded, so that scans of one scanner share a basis whichever of them are present.
-    return simulate_basis(
-        sequence, **{"frequency": round(float(np.median(frequency)), 1)} | sampling | options
-    )
+    arguments = {"sequence": sequence, "frequency": round(float(np.median(frequency)), 1)} | sampling | options
+    if isinstance(arguments.get("spin_systems"), str | os.PathLike):
+        return simulate_basis(**arguments)
+    return _simulated(json.dumps(arguments, default=lambda value: np.asarray(value).tolist())).copy()

@@ -4,24 +4,26 @@ At under a hundred unknowns these loops are as quick as LAPACK, start no threads
 every process. Each works on the leading block of arrays that may be larger.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mrsx.kernels.jit import Array, compiled, unsigned
 
 
 @compiled
-def products(left: Array, rows: int, right: Array, columns: int, lower: bool, out: Array) -> None:
-    """out[i, j] += left[i] . right[j], summed in double precision; if `lower`, only for j <= i.
+def products(left: Array, rows: int, right: Array, columns: int, lower: bool, zero: Any, out: Array) -> None:
+    """out[i, j] += left[i] . right[j], summed in the precision of `zero`; if `lower`, only for j <= i.
 
     Works in tiles of 4 by 4, so all three arrays must reach the next multiple of four.
     """
     for i in range(0, rows, 4):
         for j in range(0, i + 1 if lower else columns, 4):
-            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
-            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = zero
+            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = zero
             for k in range(left.shape[1]):
-                a0, a1 = np.float64(left[i, k]), np.float64(left[i + 1, k])
-                a2, a3 = np.float64(left[i + 2, k]), np.float64(left[i + 3, k])
+                a0, a1 = type(zero)(left[i, k]), type(zero)(left[i + 1, k])
+                a2, a3 = type(zero)(left[i + 2, k]), type(zero)(left[i + 3, k])
                 b0, b1, b2, b3 = right[j, k], right[j + 1, k], right[j + 2, k], right[j + 3, k]
                 s00, s01, s02, s03 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2, s03 + a0 * b3
                 s10, s11, s12, s13 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2, s13 + a1 * b3

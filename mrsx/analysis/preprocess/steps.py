@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,18 +37,17 @@ class Scan:
     def tau(self, points: int) -> Array:
         return np.nan_to_num(self.facts[:, 1:2]) + np.arange(points) * self.dwell
 
+    @cached_property
+    def _echoes(self) -> tuple[Array, Array]:
+        return echoes_of(self.facts[:, 0], self.facts[:, 1])
+
     def echoes(self, fid: Array, among: Array) -> Iterator[tuple[Array, float]]:
-        """For each echo, those of one voxel's transients `among` that hold a signal; and its start."""
-        rows = np.flatnonzero(among & np.isfinite(fid).all(axis=-1))
-        if not fid[rows].any():
-            return
-        pairs, echo = (
-            echoes_of(self.facts[rows, 0], self.facts[rows, 1])
-            if len(rows) > 1
-            else (np.nan_to_num(self.facts[rows, :2]), 0 * rows)
-        )
+        """For each echo, those of one voxel's transients `among` that are finite, if they hold a signal; and its start."""
+        pairs, echo = self._echoes
+        finite = among & np.isfinite(fid.sum(axis=-1))
         for e, (_, start) in enumerate(pairs):
-            yield rows[echo == e], float(start)
+            if len(rows := np.flatnonzero(finite & (echo == e))) and fid[rows, :64].any():
+                yield rows, float(start)
 
 
 def first_pass(fid: xr.DataArray, step: str) -> xr.DataArray:

@@ -10,14 +10,14 @@ from mrsx.kernels.lcm.descent import descend
 from mrsx.kernels.lcm.information import RIDGE, covariance, curvature_space, differentiate, information
 from mrsx.kernels.lcm.model import SHARED, SHIFT, Problem, evaluate, workspace
 from mrsx.kernels.lcm.plan import Plan
-from mrsx.kernels.lcm.survey import band_variance, correlate, sharpen, spectra_of, tail_variance
+from mrsx.kernels.lcm.survey import band_variance, best_lags, correlate, sharpen, spectra_of, tail_variance
 
 TOLERANCE = 3e-4  # in chi-square: about a fiftieth of a standard deviation
 _FIRST_TOLERANCE = 0.3
 _FIRST_STIFFNESS = 0.25  # ppm: supple, so that fat and water cannot pull the first stage astray
 _STEPS = 30  # between fresh Jacobians
 _ROUNDS = 6
-_STEP_RIDGE = 1e-8
+_STEP_RIDGE = 2e-6
 _RIVAL = 0.6  # another match that scores this share of the best is fitted too
 _NOISE_FLOOR = 1e-5  # of the tallest bin, so that data with no noise can be fitted
 _MIRROR_POWER = 150.0
@@ -54,6 +54,8 @@ class Fitter:
         self._penalties = plan.spline.penalty(self._candidates)[:, None] * plan.spline.roughness
         self._freedom = len(plan.model.basis) * plan.spline.width / self._candidates
         self._first_smooth = plan.spline.smoother(_FIRST_STIFFNESS)
+        self._least_spread = 3 * plan.denominators.sum(axis=1)
+        self._caution = np.diag(plan.caution) if plan.caution.any() else None
         self._linear: dict[bytes, Array] = {}
 
     def window(
@@ -72,24 +74,21 @@ class Fitter:
         return evaluate(self.model, problem, self.work, x, self._gradient)
 
     def fisher(self, problem: Problem, x: Array, count: int | None = None) -> Array:
-        """The information on the first `count` parameters, priors included. `work` must be at `x`."""
-        count = count or len(x)
-        differentiate(self.model, problem.weight, self.work, x, count, self.curvature)
-        return self._assemble(problem, count)
+        """The information, priors included; or more roughly, that on the first `count`. `work` must be at `x`."""
+        differentiate(self.model, problem.weight, self.work, x, count or len(x), count is None, self.curvature)
+        return self._assemble(problem, count or len(x))
 
     def _assemble(self, problem: Problem, count: int) -> Array:
         gram, overlap = self.curvature[:2]
         return information(gram, overlap, problem.smooth, problem.ratios, problem.precision[:count])
 
     def _invert(self, fisher: Array) -> Array:
-        cautious = fisher + np.diag(self.plan.caution[: len(fisher)]) if self.plan.caution.any() else fisher
+        cautious = fisher if self._caution is None else fisher + self._caution[: len(fisher), : len(fisher)]
         return covariance(cautious, self.plan.free, _STEP_RIDGE)
 
     def soft_ratios(self, x: Array) -> Array:
         """The priors on ratios, as wide as the amplitudes in `x` make them, and never tighter than the noise."""
-        spread = np.hypot(
-            self.plan.denominators @ x[: self.plan.size], self.plan.denominators.sum(axis=1) * 3
-        )
+        spread = np.hypot(self.plan.denominators @ x[: self.plan.size], self._least_spread)
         return self.plan.ratios / spread[:, None]
 
     def _noise(self, fids: Array, spectra: Array, weight: Array, lag: int) -> float:
@@ -108,13 +107,6 @@ class Fitter:
         search = self.plan.search
         count = search.template.shape[1] + len(search.lags) - 1
         return correlate(sharpen(spectrum, search.first, count, search.reach), search.template)
-
-    def _rivals(self, score: Array) -> list[int]:
-        padded = np.concatenate([[-1.0], score, [-1.0]])
-        peaks = np.flatnonzero(
-            (score >= padded[:-2]) & (score > padded[2:]) & (score >= _RIVAL * score.max())
-        )
-        return list(peaks[np.argsort(-score[peaks], kind="stable")][:3]) or [len(score) // 2]
 
     def _is_mirrored(self, spectrum: Array, product: Array, score: Array, noise: float) -> bool:
         other, other_score = self._match(np.concatenate([spectrum[:1], spectrum[:0:-1]]).conj())
@@ -180,7 +172,7 @@ class Fitter:
         """The first stage of `fit`: find the peaks, and fit the amplitudes and the shared parameters."""
         plan, search, spectra = self.plan, self.plan.search, spectra_of(fids)
         product, score = self._match(spectra[search.echo])
-        rivals, padding = self._rivals(score), 1.0
+        rivals, padding = best_lags(score, _RIVAL, 3), 1.0
         if noise is None:
             if plan.noise is None and not fids[:, -1].any():
                 padding = np.sqrt(plan.points / (np.flatnonzero(fids.any(axis=0))[-1] + 1))
@@ -208,7 +200,7 @@ class Fitter:
         best = self.begin(fids, weight, noise=noise)
         problem = best.problem._replace(ratios=self.soft_ratios(best.x))
         cost = self.evaluate(problem, best.x)
-        differentiate(self.model, weight, self.work, best.x, len(best.x), self.curvature)
+        differentiate(self.model, weight, self.work, best.x, len(best.x), False, self.curvature)
         problem, stiffness = self._settle(problem, cost)
         inverse = self._invert(self._assemble(problem, len(best.x)))
         return self._converge(replace(best, problem=problem, stiffness=stiffness), inverse, TOLERANCE)
@@ -224,7 +216,7 @@ class Fitter:
             cost, _, done = descend(self.model, problem, self.work, x, inverse, tolerance, _STEPS)
             if done or not np.isfinite(cost):
                 break
-            inverse = self._invert(self.fisher(problem, x))
+            inverse = self._invert(self.fisher(problem, x, len(x)))
         return x, done
 
     def restiffen(self, base: Solution, stiffness: float) -> Solution:

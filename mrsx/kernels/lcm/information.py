@@ -68,38 +68,56 @@ def _column(
 
 
 @compiled
-def differentiate(model: Model, weight: Array, work: Work, x: Array, count: int, out: Curvature) -> None:
-    """Fill `out` for the first `count` parameters. `work` must be that of `evaluate` at `x`."""
+def differentiate(
+    model: Model, weight: Array, work: Work, x: Array, count: int, exact: bool, out: Curvature
+) -> None:
+    """Fill `out` for the first `count` parameters. `work` must be that of `evaluate` at `x`.
+
+    Sums in single precision serve for a step. A bound needs them `exact`, to tell what cannot be estimated.
+    """
     echoes, size, _, points = model.basis.shape
     position, a, b, packed, jacobian = model.position, work.a, work.b, out.x, out.jacobian
-    bins, batch, offset = len(position), np.int64(BATCH), unsigned(model.offset)
+    bins, batch, offset, modes = len(position), np.int64(BATCH), unsigned(model.offset), len(model.spline)
+    columns, wanted = np.empty(count, np.int64), 0
+    for p in range(count):
+        # The slope's column is the phase's, times the position. A signal that is absent has no shift or decay.
+        if p < size + SHARED and p != size + PHASE_SLOPE or p >= size + SHARED and x[(p - SHARED) % size] != 0:
+            columns[wanted] = p
+            wanted += 1
+        else:
+            jacobian[p].fill(0.0)
     out.gram.fill(0.0)
     out.overlap.fill(0.0)
     for e in range(echoes):
-        signals, envelope, total, tau, elapsed = (
-            work.signals[e],
-            work.envelope[e],
-            work.total[e],
-            model.tau[e],
-            model.elapsed[e],
-        )
-        for first in range(0, count, BATCH):
-            for lane in range(unsigned(BATCH)):
-                _column(min(first + np.int64(lane), count - 1), x, tau, elapsed, signals, envelope, total, a)
+        signals, envelope, total = work.signals[e], work.envelope[e], work.total[e]
+        tau, elapsed, scale = model.tau[e], model.elapsed[e], np.float32(weight[e])
+        for first in range(0, wanted, BATCH):
+            lanes = unsigned(min(BATCH, wanted - first))
+            for lane in range(lanes):
+                _column(columns[unsigned(first) + lane], x, tau, elapsed, signals, envelope, total, a)
                 fold(a, b, model.turn)
                 for t in range(unsigned(points)):
                     packed[0, t * unsigned(BATCH) + lane] = b[0, t]
                     packed[1, t * unsigned(BATCH) + lane] = b[1, t]
-            spectra, scale = transform(packed, out.y, batch, out.turn), np.float32(weight[e])
-            for j in range(unsigned(bins)):
-                part, at = (offset + j) & unsigned(1), ((offset + j) >> unsigned(1)) * unsigned(BATCH)
-                for lane in range(unsigned(BATCH)):
-                    jacobian[unsigned(first) + lane, j] = scale * spectra[part, at + lane]
+            for lane in range(lanes, unsigned(BATCH)):
+                for t in range(unsigned(points)):
+                    packed[0, t * unsigned(BATCH) + lane] = packed[1, t * unsigned(BATCH) + lane] = 0.0
+            spectra = transform(packed, out.y, batch, out.turn)
+            for lane in range(lanes):
+                row = unsigned(columns[unsigned(first) + lane])
+                for j in range(unsigned(bins)):
+                    part, at = (offset + j) & unsigned(1), ((offset + j) >> unsigned(1)) * unsigned(BATCH)
+                    jacobian[row, j] = scale * spectra[part, at + lane]
         if count > size + PHASE_SLOPE:
             for j in range(bins):
-                jacobian[size + PHASE_SLOPE, j] *= position[j]
-        products(jacobian, count, jacobian, count, count > 0, out.gram)
-        products(jacobian, count, out.spline, len(model.spline), count < 0, out.overlap[e])
+                jacobian[size + PHASE_SLOPE, j] = jacobian[size + PHASE, j] * position[j]
+        # The two truth values are not constants, or each would compile a version of its own.
+        if exact:
+            products(jacobian, count, jacobian, count, count > 0, np.float64(0), out.gram)
+            products(jacobian, count, out.spline, modes, count < 0, np.float64(0), out.overlap[e])
+        else:
+            products(jacobian, count, jacobian, count, count > 0, np.float32(0), out.gram)
+            products(jacobian, count, out.spline, modes, count < 0, np.float32(0), out.overlap[e])
 
 
 @compiled

@@ -53,6 +53,23 @@ def correlate(data: Array, template: Array) -> tuple[Array, Array]:
 
 
 @compiled
+def best_lags(score: Array, share: float, most: int) -> Array:
+    """The highest local maxima, up to `most` of those that reach `share` of the best."""
+    found, count, ceiling = np.full(most, len(score) // 2), 0, np.inf
+    while count < most:
+        best = -1
+        for n in range(len(score)):
+            peak = score[n] >= score[max(n - 1, 0)] and (n + 1 == len(score) or score[n] > score[n + 1])
+            if peak and score[n] < ceiling and (best < 0 or score[n] > score[best]):
+                best = n
+        if best < 0 or (count and score[best] < share * score[found[0]]):
+            break
+        found[count], ceiling = best, score[best]
+        count += 1
+    return found[: max(count, 1)]
+
+
+@compiled
 def band_variance(spectrum: Array, first: int, trends: Array) -> float:
     """The variance of one channel over a band, about the orthonormal `trends` (trend, bin)."""
     count = trends.shape[1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.lanes import lanes_of, load, store, width
 
 
 @compiled
@@ -90,31 +91,31 @@ def multiply(matrix: Array, size: int, vector: Array, out: Array) -> None:
 
 
 @compiled
-def invert(a: Array, size: int, ridge: float) -> None:
-    """Invert a symmetric matrix, given by its lower triangle, with `ridge` times its diagonal added.
+def invert(matrix: Array, scale: Array, ridge: float) -> Array:
+    """The inverse of a symmetric matrix that `scale` brings to a unit diagonal, with `ridge` added to that.
 
-    Gauss-Jordan elimination does more arithmetic than Cholesky's method, but all of it on whole rows.
+    Gauss-Jordan elimination does more arithmetic than Cholesky's method, but all of it on whole rows. What is
+    eliminated stays symmetric up to its sign, so only the lower triangle is kept (Goodnight's sweep).
     """
-    n = unsigned(size)
-    scale, row = np.empty(size), np.empty(size)
-    for i in range(n):
-        scale[i] = 1.0 / np.sqrt(a[i, i]) if a[i, i] > 0 else 0.0
-    for i in range(n):
+    n, like = len(matrix), lanes_of(scale)
+    a, row = np.zeros((n, n + width(like))), np.zeros((1, n + width(like)))
+    for i in range(unsigned(n)):
         for j in range(i):
-            a[j, i] = a[i, j] = a[i, j] * scale[i] * scale[j]
+            a[i, j] = matrix[i, j] * scale[i] * scale[j]
         a[i, i] = 1.0 + ridge
-    for k in range(n):
+    for k in range(unsigned(n)):
         inverse = 1.0 / max(a[k, k], ridge)
-        for j in range(n):
-            row[j] = a[k, j] * inverse
-        row[k] = 1.0 + inverse
+        for j in range(unsigned(n)):
+            row[0, j] = a[k, j] if j < k else a[j, k]
         for i in range(n):
-            factor = a[i, k]
-            for j in range(n):
-                a[i, j] -= factor * row[j]
-        for j in range(n):
-            a[k, j] = row[j]
-        a[k, k] = inverse
-    for i in range(n):
-        for j in range(n):
-            a[i, j] *= scale[i] * scale[j]
+            factor = load(row, 0, i, 0) * inverse
+            for j in range(0, i + 1, width(like)):
+                store(a, i, j, load(a, i, j, like) - factor * load(row, 0, j, like))
+        for j in range(unsigned(n)):
+            a[max(j, k), min(j, k)] = row[0, j] * inverse
+        a[k, k] = -inverse
+    out = np.empty((n, n))
+    for i in range(unsigned(n)):
+        for j in range(i + unsigned(1)):
+            out[i, j] = out[j, i] = -a[i, j] * scale[i] * scale[j]
+    return out

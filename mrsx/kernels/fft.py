@@ -4,9 +4,12 @@ Real and imaginary parts are rows 0 and 1 of one array. Several signals are inte
 signal b at ``t * batch + b``, so that the innermost loop runs over contiguous memory (Stockham's order).
 """
 
+from typing import Any
+
 import numpy as np
 
 from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.lanes import lanes_of, load, store, width
 
 
 def supported_length(least: int) -> int:
@@ -21,64 +24,54 @@ def twiddles(points: int) -> Array:
 
 
 @compiled
-def _radix4(x: Array, y: Array, length: int, stride: int, step: int, turn: Array) -> None:
-    quarter, s = length // 4, unsigned(stride)
-    far = unsigned(quarter * stride)
-    for p in range(quarter):
+def _radix4(x: Array, y: Array, length: int, s: int, step: int, turn: Array, like: Any) -> None:
+    far = length // 4 * s
+    for p in range(length // 4):
         c1, s1 = turn[0, p * step], turn[1, p * step]
         c2, s2 = turn[0, 2 * p * step], turn[1, 2 * p * step]
         c3, s3 = turn[0, 3 * p * step], turn[1, 3 * p * step]
-        source, target = unsigned(p * stride), unsigned(4 * p * stride)
-        for q in range(s):
-            i, o = source + q, target + q
-            j, k, n = i + far, i + far + far, i + far + far + far
-            ar, ai, br, bi = x[0, i] + x[0, k], x[1, i] + x[1, k], x[0, i] - x[0, k], x[1, i] - x[1, k]
-            cr, ci, dr, di = x[0, j] + x[0, n], x[1, j] + x[1, n], x[1, j] - x[1, n], x[0, n] - x[0, j]
-            y[0, o], y[1, o] = ar + cr, ai + ci
-            re, im = br + dr, bi + di
-            y[0, o + s], y[1, o + s] = re * c1 - im * s1, re * s1 + im * c1
-            re, im = ar - cr, ai - ci
-            y[0, o + s + s], y[1, o + s + s] = re * c2 - im * s2, re * s2 + im * c2
-            re, im = br - dr, bi - di
-            y[0, o + s + s + s], y[1, o + s + s + s] = re * c3 - im * s3, re * s3 + im * c3
+        for q in range(0, s, width(like)):
+            i, o = p * s + q, 4 * p * s + q
+            r0, r1 = load(x, 0, i, like), load(x, 0, i + far, like)
+            r2, r3 = load(x, 0, i + 2 * far, like), load(x, 0, i + 3 * far, like)
+            i0, i1 = load(x, 1, i, like), load(x, 1, i + far, like)
+            i2, i3 = load(x, 1, i + 2 * far, like), load(x, 1, i + 3 * far, like)
+            ar, ai, br, bi, cr, ci, dr, di = r0 + r2, i0 + i2, r0 - r2, i0 - i2, r1 + r3, i1 + i3, i1 - i3, r3 - r1
+            store(y, 0, o, ar + cr)
+            store(y, 1, o, ai + ci)
+            store(y, 0, o + s, (br + dr) * c1 - (bi + di) * s1)
+            store(y, 1, o + s, (br + dr) * s1 + (bi + di) * c1)
+            store(y, 0, o + 2 * s, (ar - cr) * c2 - (ai - ci) * s2)
+            store(y, 1, o + 2 * s, (ar - cr) * s2 + (ai - ci) * c2)
+            store(y, 0, o + 3 * s, (br - dr) * c3 - (bi - di) * s3)
+            store(y, 1, o + 3 * s, (br - dr) * s3 + (bi - di) * c3)
 
 
 @compiled
-def _last_pass(x: Array, y: Array, length: int, stride: int, step: int, turn: Array) -> None:
-    """A plain DFT of the short length that is left, pairing the terms whose factors are conjugate."""
-    s = unsigned(stride)
-    for k in range(length // 2 + 1):
-        up, down = unsigned(k * stride), unsigned((length - k) % length * stride)
-        middle = unsigned(length // 2 * stride)
-        sign = turn[0, length // 2 * k % length * step] if length % 2 == 0 else turn[1, 0]
-        for part in range(2):
-            for q in range(s):
-                y[part, up + q] = x[part, q] + sign * x[part, middle + q]
-            for q in range(s):
-                y[part, down + q] = y[part, up + q]
-        for j in range(1, (length + 1) // 2):
-            cos, sin = turn[0, j * k % length * step], turn[1, j * k % length * step]
-            a, b = unsigned(j * stride), unsigned((length - j) * stride)
-            if up == down:
-                for q in range(s):
-                    y[0, up + q] += cos * (x[0, a + q] + x[0, b + q])
-                    y[1, up + q] += cos * (x[1, a + q] + x[1, b + q])
-                continue
-            for q in range(s):
-                even_re, even_im = cos * (x[0, a + q] + x[0, b + q]), cos * (x[1, a + q] + x[1, b + q])
-                odd_re, odd_im = sin * (x[1, b + q] - x[1, a + q]), sin * (x[0, a + q] - x[0, b + q])
-                y[0, up + q] += even_re + odd_re
-                y[1, up + q] += even_im + odd_im
-                y[0, down + q] += even_re - odd_re
-                y[1, down + q] += even_im - odd_im
+def _last_pass(x: Array, y: Array, length: int, s: int, step: int, turn: Array) -> None:
+    """A plain DFT of the short length that is left."""
+    like = lanes_of(x)
+    for k in range(length):
+        for q in range(0, s, width(like)):
+            re, im, at = load(x, 0, q, like), load(x, 1, q, like), 0
+            for j in range(1, length):
+                at = at + k if at + k < length else at + k - length
+                cos, sin = load(turn, 0, at * step, 0), load(turn, 1, at * step, 0)
+                a, b = load(x, 0, j * s + q, like), load(x, 1, j * s + q, like)
+                re, im = re + (a * cos - b * sin), im + (a * sin + b * cos)
+            store(y, 0, k * s + q, re)
+            store(y, 1, k * s + q, im)
 
 
 @compiled
 def transform(x: Array, spare: Array, batch: int, turn: Array) -> Array:
-    """Forward DFT of `batch` interleaved signals. Overwrites both arrays, and returns the one with the result."""
-    length, stride, step = turn.shape[1] // 2, batch, 2
+    """Forward DFT of 1 signal, or of a vector's worth. Overwrites both arrays, and returns the one with the result."""
+    length, stride, step, like = turn.shape[1] // 2, batch, np.int64(2), lanes_of(x)
     while length % 4 == 0:
-        _radix4(x, spare, length, stride, step, turn)
+        if stride < width(like):
+            _radix4(x, spare, length, stride, step, turn, 0.0)
+        else:
+            _radix4(x, spare, length, stride, step, turn, like)
         x, spare = spare, x
         length, stride, step = length // 4, stride * 4, step * 4
     if length == 1:
@@ -88,18 +81,21 @@ def transform(x: Array, spare: Array, batch: int, turn: Array) -> Array:
 
 
 @compiled
-def fold(signal: Array, out: Array, turn: Array) -> None:
+def fold(signal: Array, out: Array, turn: Array, like: Any) -> None:
     """Pack a signal so that its n-point DFT is the real part of its 2n-point, zero-filled spectrum.
 
-    The even bins come out as the real parts and the odd bins as the imaginary parts.
+    The even bins come out as the real parts and the odd bins as the imaginary parts. If `like` is a vector,
+    as many signals are interleaved as it has lanes.
     """
-    n = unsigned(turn.shape[1] // 2)
-    out[0, 0] = out[1, 0] = signal[0, 0]
-    for t in range(unsigned(1), n):
-        sum_re, sum_im = signal[0, t] + signal[0, n - t], signal[1, t] - signal[1, n - t]
-        gap_re, gap_im = signal[0, t] - signal[0, n - t], signal[1, t] + signal[1, n - t]
-        out[0, t] = 0.5 * (sum_re - turn[0, t] * gap_im - turn[1, t] * gap_re)
-        out[1, t] = 0.5 * (sum_im + turn[0, t] * gap_re - turn[1, t] * gap_im)
+    n, w = turn.shape[1] // 2, width(like)
+    store(out, 0, 0, load(signal, 0, 0, like))
+    store(out, 1, 0, load(signal, 0, 0, like))
+    for t in range(1, n):
+        cos, sin = load(turn, 0, t, 0), load(turn, 1, t, 0)
+        a, b = load(signal, 0, t * w, like), load(signal, 1, t * w, like)
+        c, d = load(signal, 0, (n - t) * w, like), load(signal, 1, (n - t) * w, like)
+        store(out, 0, t * w, 0.5 * (a + c - cos * (b + d) - sin * (a - c)))
+        store(out, 1, t * w, 0.5 * (b - d + cos * (a - c) - sin * (b + d)))
 
 
 @compiled
@@ -116,15 +112,18 @@ def unfold(packed: Array, out: Array, turn: Array) -> None:
 
 @compiled
 def geometric(out: Array, first: complex, ratio: complex, count: int) -> None:
-    """out[:, t] = first * ratio**t for t below `count`. Doubling the filled part keeps the loop vectorised."""
-    value, power = first, complex(1.0)
-    for t in range(min(8, count)):
+    """out[:, t] = first * ratio**t for t below `count`, a vector at a time."""
+    like, value, power = lanes_of(out), first, complex(1.0)
+    for t in range(min(width(like), count)):
         out[0, t], out[1, t] = value.real, value.imag
         value, power = value * ratio, power * ratio
-    filled = 8
-    while filled < count:
-        offset, re, im = unsigned(filled), power.real, power.imag
-        for t in range(unsigned(min(filled, count - filled))):
-            a, b = out[0, t], out[1, t]
-            out[0, offset + t], out[1, offset + t] = a * re - b * im, a * im + b * re
-        filled, power = 2 * filled, power * power
+    whole = count - count % width(like)
+    if whole:
+        re, im = load(out, 0, 0, like), load(out, 1, 0, like)
+        for t in range(width(like), whole, width(like)):
+            re, im = re * power.real - im * power.imag, re * power.imag + im * power.real
+            store(out, 0, t, re)
+            store(out, 1, t, im)
+        for t in range(whole, count):
+            value = complex(out[0, t - 1], out[1, t - 1]) * ratio
+            out[0, t], out[1, t] = value.real, value.imag

@@ -7,6 +7,7 @@ import numpy as np
 from mrsx.kernels.dense import dot, invert, multiply, products
 from mrsx.kernels.fft import fold, transform
 from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.lanes import lanes_of
 from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, SHIFT, SKEW, Model, Work, times
 
 BATCH = 16  # columns transformed together: one vector of singles, and few enough to stay in cache
@@ -76,7 +77,7 @@ def differentiate(
     Sums in single precision serve for a step. A bound needs them `exact`, to tell what cannot be estimated.
     """
     echoes, size, _, points = model.basis.shape
-    position, a, b, packed, jacobian = model.position, work.a, work.b, out.x, out.jacobian
+    position, a, packed, jacobian = model.position, work.a, out.x, out.jacobian
     bins, batch, offset, modes = len(position), np.int64(BATCH), unsigned(model.offset), len(model.spline)
     columns, wanted = np.empty(count, np.int64), 0
     for p in range(count):
@@ -95,14 +96,14 @@ def differentiate(
             lanes = unsigned(min(BATCH, wanted - first))
             for lane in range(lanes):
                 _column(columns[unsigned(first) + lane], x, tau, elapsed, signals, envelope, total, a)
-                fold(a, b, model.turn)
                 for t in range(unsigned(points)):
-                    packed[0, t * unsigned(BATCH) + lane] = b[0, t]
-                    packed[1, t * unsigned(BATCH) + lane] = b[1, t]
+                    packed[0, t * unsigned(BATCH) + lane] = a[0, t]
+                    packed[1, t * unsigned(BATCH) + lane] = a[1, t]
             for lane in range(lanes, unsigned(BATCH)):
                 for t in range(unsigned(points)):
                     packed[0, t * unsigned(BATCH) + lane] = packed[1, t * unsigned(BATCH) + lane] = 0.0
-            spectra = transform(packed, out.y, batch, out.turn)
+            fold(packed, out.y, out.turn, lanes_of(packed))
+            spectra = transform(out.y, packed, batch, out.turn)
             for lane in range(lanes):
                 row = unsigned(columns[unsigned(first) + lane])
                 for j in range(unsigned(bins)):
@@ -151,12 +152,11 @@ def information(gram: Array, overlap: Array, smooth: Array, ratios: Array, diago
 @compiled
 def covariance(fisher: Array, free: Array, ridge: float) -> Array:
     """The inverse over the `free` parameters. The rows of the others, and of those with no information, are 0."""
-    out = fisher.copy()
-    for i in range(len(out)):
-        if not free[i]:
-            out[i, i] = 0.0
-    invert(out, len(out), ridge)
-    return out
+    scale = np.zeros(len(fisher))
+    for i in range(len(fisher)):
+        if free[i] and fisher[i, i] > 0:
+            scale[i] = 1.0 / np.sqrt(fisher[i, i])
+    return invert(fisher, scale, ridge)
 
 
 @compiled

@@ -16,6 +16,7 @@ import numpy as np
 from mrsx.kernels.dense import dot
 from mrsx.kernels.fft import fold, geometric, transform, unfold
 from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.lanes import lanes_of, load, store, width
 
 # The parameters are the amplitudes, then these, then a shift, a damping and perhaps a rate for each signal.
 PHASE, PHASE_SLOPE, SHIFT, LORENTZ, GAUSS, SKEW = range(6)
@@ -77,7 +78,7 @@ def _turned(decay: float, angle: float) -> complex:
 
 @compiled
 def envelope_of(tau: Array, shift: float, lorentz: float, gauss: float, skew: float, out: Array) -> int:
-    """The shared envelope, by forward differences of its exponent. Returns the points before it has decayed."""
+    """The shared envelope, by forward differences of its exponent. Returns the points until it has decayed, in eights."""
     h, points = tau[1] - tau[0], len(tau)
     value = first = second = complex(0.0)
     third = _turned(0.0, 6 * skew * h**3)
@@ -89,7 +90,7 @@ def envelope_of(tau: Array, shift: float, lorentz: float, gauss: float, skew: fl
             decay = side * lorentz * h + gauss * h * (2 * u + h)
             first = _turned(decay, shift * h + skew * h * (3 * u * u + 3 * u * h + h * h))
             second = _turned(2 * gauss * h * h, 6 * skew * h * h * (u + h))
-        if tau[t] > 0 and value.real**2 + value.imag**2 < _DECAYED:
+        if t % 8 == 0 and tau[t] > 0 and value.real**2 + value.imag**2 < _DECAYED:
             count = t
             break
         out[0, t], out[1, t] = value.real, value.imag
@@ -101,7 +102,12 @@ def envelope_of(tau: Array, shift: float, lorentz: float, gauss: float, skew: fl
 
 @compiled
 def times(a: Array, b: Array, count: int, out: Array) -> None:
-    for t in range(unsigned(count)):
+    like = lanes_of(out)
+    for t in range(0, count - count % width(like), width(like)):
+        p, q, r, s = load(a, 0, t, like), load(a, 1, t, like), load(b, 0, t, like), load(b, 1, t, like)
+        store(out, 0, t, p * r - q * s)
+        store(out, 1, t, p * s + q * r)
+    for t in range(count - count % width(like), count):
         re, im = a[0, t] * b[0, t] - a[1, t] * b[1, t], a[0, t] * b[1, t] + a[1, t] * b[0, t]
         out[0, t], out[1, t] = re, im
 
@@ -111,7 +117,7 @@ def _combine(
     basis: Array, tau: Array, elapsed: Array, x: Array, count: int, signals: Array, total: Array, z: Array
 ) -> None:
     """Give each signal its own shift and decay, and add them up."""
-    size, h = len(basis), tau[1] - tau[0]
+    size, h, like = len(basis), tau[1] - tau[0], lanes_of(z)
     early = 0
     while early < count and tau[early] < 0:
         early += 1
@@ -125,12 +131,14 @@ def _combine(
         if early:
             first = _turned(rate * elapsed[0] - damping * tau[0], shift * tau[0])
             geometric(z, first, _turned((2 * rate - damping) * h, shift * h), early)
-        for t in range(unsigned(count)):
-            re = basis[m, 0, t] * z[0, t] - basis[m, 1, t] * z[1, t]
-            im = basis[m, 0, t] * z[1, t] + basis[m, 1, t] * z[0, t]
-            signals[m, 0, t], signals[m, 1, t] = re, im
-            total[0, t] += amplitude * re
-            total[1, t] += amplitude * im
+        for t in range(0, count, width(like)):
+            a, b = load(basis, 2 * m, t, like), load(basis, 2 * m + 1, t, like)
+            c, d = load(z, 0, t, like), load(z, 1, t, like)
+            re, im = a * c - b * d, a * d + b * c
+            store(signals, 2 * m, t, re)
+            store(signals, 2 * m + 1, t, im)
+            store(total, 0, t, load(total, 0, t, like) + amplitude * re)
+            store(total, 1, t, load(total, 1, t, like) + amplitude * im)
 
 
 @compiled
@@ -207,7 +215,7 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array, gradient: Arr
         )
         _combine(model.basis[e], tau, elapsed, x, count, signals, total, a)
         times(total, envelope, count, total)
-        fold(total, a, turn)
+        fold(total, a, turn, 0.0)
         spectrum = transform(a, b, one, turn)
         geometric(phased, first, step, bins)
         times(phased, data, bins, phased)

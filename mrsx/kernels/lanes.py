@@ -1,0 +1,97 @@
+"""Explicit vectors of 64 bytes for compiled code, with +, - and *. LLVM maps them to whatever the processor has.
+
+The compiler vectorises a loop by itself only if it is long and touches few arrays. The fitter's are neither.
+`load` returns the kind of value that `like` is, so one function serves for vectors and for single values.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+BYTES = 64
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
+
+
+def _as(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """A single value in every lane."""
+    if isinstance(given, Lanes) or not isinstance(wanted, Lanes):
+        return value if given == wanted else context.cast(builder, value, given, wanted)
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), wanted.count), None))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    index = [context.cast(builder, args[n], signature.args[n], types.intp) for n in (1, 2)]
+    columns = cgutils.unpack_tuple(builder, array.shape)[-1]
+    item = builder.gep(array.data, [builder.add(builder.mul(index[0], columns), index[1])])
+    return builder.bitcast(item, context.get_value_type(kind).as_pointer())
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """A vector of zeros with the dtype of an array."""
+    return Lanes(array.dtype)(array), lambda context, _, signature, __: context.get_constant_null(signature.return_type)
+
+
+@intrinsic
+def width(_: Any, like: Any) -> Any:
+    """How many values `load` takes."""
+    count = like.count if isinstance(like, Lanes) else 1
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, at: Any, like: Any) -> Any:
+    """array[row, at:] of a C-ordered array, whose leading axes count as one. Nothing checks the bounds."""
+    kind = Lanes(array.dtype) if isinstance(like, Lanes) else array.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, kind), align=4)
+
+    return kind(array, row, at, like), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
+    kind = Lanes(array.dtype) if isinstance(value, Lanes) else array.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(_as(context, builder, args[3], value, kind), _pointer(context, builder, signature, args, kind), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, row, at, value), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    def result_of(left: Any, right: Any) -> Any:
+        kinds = {kind for kind in (left, right) if not isinstance(kind, types.Float)}
+        return kinds.pop() if len(kinds) == 1 and isinstance(next(iter(kinds)), Lanes) else None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = (_as(context, builder, *each, signature.return_type) for each in zip(args, signature.args, strict=True))
+        return getattr(builder, instruction)(*values, flags=("contract",))
+
+    type_callable(operation)(lambda _: result_of)
+    for pair in ((Lanes, Lanes), (Lanes, types.Float), (types.Float, Lanes)):
+        lower_builtin(operation, *pair)(generate)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

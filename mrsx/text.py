@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from mrsx.errors import input_error
 from mrsx import limits
+from mrsx.errors import input_error
 
 PathLike = str | os.PathLike[str]
 

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import finish
-from mrsx.basis.options import whole_number
 from mrsx.analysis.tissue_sample import (
     Sample,
     Sampling,
@@ -18,6 +17,7 @@ from mrsx.analysis.tissue_sample import (
     sampling,
     warn_of_gaps,
 )
+from mrsx.basis.options import whole_number
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array
 from mrsx.kernels.sliding import add_resamples, effective_voxels, level_starts, sliding_mean

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import finish
-from mrsx.basis.options import number_between
 from mrsx.analysis.tissue_sample import (
     Sample,
     Sampling,
@@ -17,6 +16,7 @@ from mrsx.analysis.tissue_sample import (
     sampling,
     warn_of_gaps,
 )
+from mrsx.basis.options import number_between
 from mrsx.kernels.jit import Array
 from mrsx.kernels.voxel_draws import draw_copies, resampling_units
 from mrsx.schema.tissue import TISSUE_REGRESSION, LeftOut

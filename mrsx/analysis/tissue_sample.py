@@ -1,6 +1,6 @@
 """The sample that the analyses by tissue draw from: each subject's fitted voxels that hold enough tissue."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any

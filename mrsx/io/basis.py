@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from mrsx.errors import input_error, warn
 from mrsx import limits
+from mrsx.errors import input_error, warn
 from mrsx.io import fsl, jmrui, lcmodel
 from mrsx.io.filenames import written
 from mrsx.io.kinds import Kind, kind_of
 from mrsx.io.recording import BasisSignal
-from mrsx.text import PathLike, reading
 from mrsx.names import canonical
 from mrsx.schema.basis import make_basis
+from mrsx.text import PathLike, reading
 
 _READERS: dict[Kind, Callable[[PathLike], Iterable[BasisSignal]]] = {
     Kind.BASIS: lcmodel.basis_signals,

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mrsx.errors import input_error
 from mrsx import limits
+from mrsx.errors import input_error
 from mrsx.io.recording import BasisSignal
 from mrsx.text import PathLike, as_number, parse_json, read_text
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from mrsx.errors import input_error, warn
 from mrsx import limits
+from mrsx.errors import input_error, warn
 from mrsx.io.recording import BasisSignal, InMemory, Recording, narrow
 from mrsx.text import PathLike, as_number, check_last_number, read_text
 

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mrsx.errors import input_error
 from mrsx import limits
+from mrsx.errors import input_error
 from mrsx.io.namelist import Namelist, layout, namelists, read_numbers
 from mrsx.io.recording import BasisSignal, InMemory, Recording, narrow
-from mrsx.text import PathLike, check_last_number, read_text
 from mrsx.schema.cohort import WATER_PPM, dwell_of
+from mrsx.text import PathLike, check_last_number, read_text
 
 _AGAIN = "Copy or export it again."
 _NO_SEQPAR = Namelist("SEQPAR", {}, "")

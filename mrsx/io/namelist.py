@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mrsx.errors import input_error
 from mrsx import limits
+from mrsx.errors import input_error
 from mrsx.text import as_number
 
 _START = re.compile(r"[$&](?!end\b)([a-z]\w*)", re.IGNORECASE)

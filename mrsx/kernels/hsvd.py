@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 from mrsx.kernels.jit import Array
 
@@ -14,9 +15,18 @@ _SECONDS = 0.52  # of the signal, from which the poles are found
 
 
 @lru_cache(maxsize=4)
-def _probes(rank: int, columns: int, length: int) -> Array:
-    draws = np.random.default_rng(0).normal(size=(rank, 2 * columns)).view(complex)
+def _probes(rank: int, size: int, length: int) -> Array:
+    draws = np.random.default_rng(0).normal(size=(rank, 2 * size)).view(complex)
     return scipy.fft.ifft(draws, length)
+
+
+def _product(spectrum: Array, block: Array, size: int) -> Array:
+    """The Hankel matrix times the conjugates of the vectors ``block[:, :size]``, in their place."""
+    block[:, size:] = 0
+    block = scipy.fft.fft(block, overwrite_x=True)
+    np.conjugate(block, out=block)
+    block *= spectrum
+    return scipy.fft.ifft(block, overwrite_x=True)
 
 
 def poles(signal: Array, rank: int) -> Array:
@@ -31,11 +41,11 @@ def poles(signal: Array, rank: int) -> Array:
     signal = signal / np.abs(signal).max()
     spectrum, tail = scipy.fft.fft(signal, length), signal[-(len(signal) // 4) :]
     variance = np.median(np.abs(scipy.fft.fft(tail)) ** 2) / np.log(2) / len(tail)
-    block = scipy.fft.ifft(spectrum * _probes(rank, columns, length))[:, :rows]
-    for size in (columns, rows):
-        block = scipy.fft.ifft(spectrum * scipy.fft.fft(block, length).conj())[:, :size]
-    q = np.linalg.qr(block.T)[0]
-    block = scipy.fft.ifft(spectrum * scipy.fft.fft(q.T, length).conj())[:, :columns]
+    block = spectrum * _probes(rank, rows, length)
+    block = _product(spectrum, scipy.fft.ifft(block, overwrite_x=True), columns)
+    q = scipy.linalg.qr(block[:, :rows].T, mode="economic", check_finite=False)[0]
+    block[:, :rows] = q.T
+    block = _product(spectrum, block, rows)[:, :columns]
     squares, vectors = np.linalg.eigh(block @ block.conj().T)
     u = q @ vectors[:, squares >= min(squares[-1], max(_ABOVE_NOISE * variance * rows, 1e-12 * squares[-1]))]
     shift, last = u[:-1].conj().T @ u[1:], u[-1]

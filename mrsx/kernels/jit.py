@@ -65,14 +65,24 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _in_control() -> ThreadpoolController:
+    """From version 3.8, threadpoolctl ignores every thread but the first that set a limit, unless told not to."""
+    for library in _controller().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
+    return _controller()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold BLAS at one thread. The limit is per process, so the last task to leave lifts it."""
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _limits.append(None if _limits else _in_control().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
         with _lock:
             if (limit := _limits.pop()) is not None:
+                _in_control()
                 limit.restore_original_limits()
+                _in_control()  # leaves the user's own thread free to set limits

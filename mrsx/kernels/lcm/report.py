@@ -12,7 +12,6 @@ from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, SHARED, SHIFT, SKEW, e
 from mrsx.kernels.lcm.plan import Plan
 from mrsx.kernels.lcm.survey import half_height_width
 
-
 _TICKS = np.arange(96.0)
 
 

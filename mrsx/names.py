@@ -3,12 +3,7 @@
 import re
 from collections.abc import Sequence
 
-SUMS = {
-    "tNAA": ("NAA", "NAAG"),
-    "tCr": ("Cr", "PCr"),
-    "tCho": ("GPC", "PCh", "Cho"),
-    "Glx": ("Glu", "Gln"),
-}
+SUMS = {"tNAA": ("NAA", "NAAG"), "tCr": ("Cr", "PCr"), "tCho": ("GPC", "PCh", "Cho"), "Glx": ("Glu", "Gln")}
 
 # The signals that tables, plots and summaries lead with.
 MAIN = ("tNAA", "tCr", "tCho", "Ins", "Glx")

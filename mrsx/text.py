@@ -92,9 +92,7 @@ def read_text(path: PathLike, *, limit: int = limits.TEXT_BYTES) -> str:
     with reading(path):
         text = decode(Path(path).read_bytes())
     if "\0" in text:
-        raise input_error(
-            path, "it holds binary data, not text.", "Check that it is the right file and undamaged."
-        )
+        raise input_error(path, "it holds binary data, not text.", "Check that it is the right file and undamaged.")
     return text
 
 

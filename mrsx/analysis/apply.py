@@ -27,9 +27,7 @@ def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, box: Any,
         for s in range(len(arrays[0])):
             own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
             results.append(kernel(shared, *own))
-    stacked = tuple(
-        np.stack([np.asarray(r[name], dtype) for r in results]) for name, (_, dtype) in outputs.items()
-    )
+    stacked = tuple(np.stack([np.asarray(r[name], dtype) for r in results]) for name, (_, dtype) in outputs.items())
     return stacked if len(stacked) > 1 else stacked[0]
 
 
@@ -108,16 +106,10 @@ def map_scans(
 ) -> xr.Dataset:
     """As `map_voxels`, for a kernel that needs all voxels of a scan at once. Its outputs may have the dim voxel."""
     whole = [xr.DataArray(array.variable) for array in inputs]
-    whole = [
-        a.transpose("subject", "voxel", ...).rename(voxel="place") if "voxel" in a.dims else a for a in whole
-    ]
-    renamed = {
-        n: (tuple("place" if d == "voxel" else d for d in dims), t) for n, (dims, t) in outputs.items()
-    }
+    whole = [a.transpose("subject", "voxel", ...).rename(voxel="place") if "voxel" in a.dims else a for a in whole]
+    renamed = {n: (tuple("place" if d == "voxel" else d for d in dims), t) for n, (dims, t) in outputs.items()}
     inputs = [whole[0].expand_dims("voxel", 1), *whole[1:]]
-    result = map_voxels(partial(_whole_scan, kernel), inputs, renamed, sizes=sizes, shared=shared).isel(
-        voxel=0
-    )
+    result = map_voxels(partial(_whole_scan, kernel), inputs, renamed, sizes=sizes, shared=shared).isel(voxel=0)
     return result.rename(place="voxel") if "place" in result.dims else result
 
 
@@ -135,10 +127,11 @@ def blank_outputs(outputs: Outputs, sizes: Mapping[str, int], count: int) -> dic
     }
 
 
-def fill_in(out: Mapping[str, Array], row: int, found: Mapping[str, Any]) -> None:
+def fill_in(out: Mapping[str, Array], row: int | np.integer, found: Mapping[str, Any]) -> None:
     """Write those of `found` that are wanted. An array that is shorter than its place leaves padding."""
     for name in out.keys() & found.keys():
-        out[name][(row, *map(slice, getattr(found[name], "shape", ())))] = found[name]
+        place: Any = (row, *map(slice, getattr(found[name], "shape", ())))
+        out[name][place] = found[name]
 
 
 def outputs_of(table: Table, *, without: Sequence[str] = ()) -> dict[str, tuple[tuple[str, ...], str]]:
@@ -146,23 +139,14 @@ def outputs_of(table: Table, *, without: Sequence[str] = ()) -> dict[str, tuple[
     return {name: (v.dims[2:], v.dtype) for name, v in table.items() if name not in without}
 
 
-def finish(
-    result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /, **options: Any
-) -> xr.Dataset:
+def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /, **options: Any) -> xr.Dataset:
     """Label a result: the source's coordinates and tissue fractions, the schema, and how it was made."""
     dims: set[Hashable] = {*result.dims, *(() if "subject" not in result.dims else _SCAN_DIMS)}
     coords = {
-        k: source.variables[k]
-        for k in source.coords
-        if k not in result.variables and set(source[k].dims) <= dims
+        k: source.variables[k] for k in source.coords if k not in result.variables and set(source[k].dims) <= dims
     }
     names = [name for name in ("gm", "wm", "csf", "coverage") if name in source and name not in result]
     tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
     out = describe(result.assign_coords(coords).assign(tissue), table)
-    out.attrs = {
-        **source.attrs,
-        **result.attrs,
-        "mrsx_version": __version__,
-        method: json.dumps(options, default=str),
-    }
+    out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options, default=str)}
     return out

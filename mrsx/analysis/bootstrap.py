@@ -48,9 +48,7 @@ class Resampling:
     corrected: bool = False
 
 
-def _resampling(
-    n_resamples: int, seed: int, block: int | None, confidence: float, *switches: bool
-) -> Resampling:
+def _resampling(n_resamples: int, seed: int, block: int | None, confidence: float, *switches: bool) -> Resampling:
     counts = whole_number("n_resamples", n_resamples, 2), whole_number("seed", seed, 0)
     block = None if block is None else whole_number("block", block, 1)
     return Resampling(*counts, block, number_between("confidence", confidence, 0.5, 1), *map(bool, switches))
@@ -80,10 +78,7 @@ def _refit_all(how: Resampling, scan: ScanFitter, base: Solution, batches: Itera
         # A resample with no reference has an infinite ratio, which must count.
         out |= _spreads(how, ratios(scan.plan, values), "ratio_")
         if np.mean(values[:, scan.plan.reference] == 0) > (1 - how.confidence) / 2:
-            out |= {
-                f"ratio_{name}": np.full(len(values.T), end)
-                for name, end in (("se", np.inf), ("ci_high", np.inf))
-            }
+            out |= {f"ratio_{name}": np.full(len(values.T), end) for name, end in (("se", np.inf), ("ci_high", np.inf))}
     return out
 
 
@@ -107,9 +102,7 @@ def _by_estimator(
     if counts.max() < 2:
         return found
     tables = draw_weights(units, echo, how.n_resamples, [how.seed, key], how.corrected)
-    values = np.array(
-        [estimator(signals) for weights in tables for signals in np.tensordot(weights, transients, 1)]
-    )
+    values = np.array([estimator(signals) for weights in tables for signals in np.tensordot(weights, transients, 1)])
     return found | _spreads(how, values) | {"n_failed": (~np.isfinite(values).any(axis=1)).sum()}
 
 
@@ -125,9 +118,7 @@ def _by_residual(how: Resampling, scan: ScanFitter, transients: Array, place: Ar
     widened = residual / np.sqrt(max(1 - scan.fitter.freedom(base) / residual.size, 0.1))
 
     def batches() -> Iterator[Array]:
-        for drawn in draw_residuals(
-            widened, how.n_resamples, [how.seed, scan.key, *map(int, place)], how.block or 1
-        ):
+        for drawn in draw_residuals(widened, how.n_resamples, [how.seed, scan.key, *map(int, place)], how.block or 1):
             data = clean + turn * with_dispersion(drawn)
             yield np.stack([data.real, data.imag], axis=2)
 
@@ -138,9 +129,7 @@ def _check_units(ds: xr.Dataset, how: Resampling) -> None:
     """As far as is known without computing: rejections that are still lazy are not counted."""
     used = usable(ds) if usable(ds).chunks is None else stored_transients(ds)
     pairs = zip(used.values, scan_facts(ds).values, strict=True)
-    counts = [
-        _units(how, np.flatnonzero(rows), facts)[2] if rows.any() else np.zeros(1) for rows, facts in pairs
-    ]
+    counts = [_units(how, np.flatnonzero(rows), facts)[2] if rows.any() else np.zeros(1) for rows, facts in pairs]
     labels, averaged = ds["subject"].values, np.array([count.max() < 2 for count in counts])
     if averaged.all():
         raise input_error(name_some(labels), _AVERAGED, _INSTEAD)
@@ -149,15 +138,14 @@ def _check_units(ds: xr.Dataset, how: Resampling) -> None:
     if (few := np.array([count.min() < FEW_UNITS for count in counts]) & ~averaged).any():
         fix = "" if how.corrected else " and too small by sqrt((N - 1) / N) unless corrected=True"
         warn(
-            f"{name_some(labels[few])}: fewer than {FEW_UNITS} units to draw from in an echo, so the standard errors are unsteady{fix}."
+            f"{name_some(labels[few])}: fewer than {FEW_UNITS} units to draw from in an echo, "
+            f"so the standard errors are unsteady{fix}."
         )
 
 
 def _outputs(how: Resampling, *without: str) -> Outputs:
     unwanted = ("concentration", *without)
-    names = [
-        n for n in BOOTSTRAP if n.startswith(unwanted) or (n.endswith("resamples") and not how.keep_resamples)
-    ]
+    names = [n for n in BOOTSTRAP if n.startswith(unwanted) or (n.endswith("resamples") and not how.keep_resamples)]
     return outputs_of(BOOTSTRAP, without=names)
 
 
@@ -210,9 +198,7 @@ def bootstrap(
     _check_units(ds, how)
     sizes = {"resample": how.n_resamples}
     if own := probed(ds, basis, estimator, options):
-        result = map_estimates(
-            partial(_by_estimator, how), ds, own, _outputs(how, "ratio", "crlb"), usable(ds), sizes
-        )
+        result = map_estimates(partial(_by_estimator, how), ds, own, _outputs(how, "ratio", "crlb"), usable(ds), sizes)
         return finish(result, ds, BOOTSTRAP, "bootstrap", **asdict(how), estimator=True)
     ds, setup = prepare(ds, basis, options)
     seconds = SECONDS_PER_REFIT * (how.n_resamples + 10)
@@ -237,12 +223,7 @@ def residual_bootstrap(
     It sees noise, the limits of the amplitudes, and misfit as if that were noise. It cannot see motion or drift.
     `block` is the number of neighbouring bins drawn together. The rest is as for `bootstrap`.
     """
-    (ds, setup), how = (
-        prepare(ds, basis, options),
-        _resampling(n_resamples, seed, block, confidence, keep_resamples),
-    )
+    (ds, setup), how = (prepare(ds, basis, options), _resampling(n_resamples, seed, block, confidence, keep_resamples))
     sizes, seconds = {"resample": how.n_resamples}, SECONDS_PER_REFIT * (how.n_resamples + 10)
-    result = map_fits(
-        partial(_by_residual, how), ds, setup, _outputs(how, "n_units"), sizes=sizes, seconds=seconds
-    )
+    result = map_fits(partial(_by_residual, how), ds, setup, _outputs(how, "n_units"), sizes=sizes, seconds=seconds)
     return _labelled(result, ds, setup, how, "residual_bootstrap", concentrations)

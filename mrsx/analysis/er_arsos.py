@@ -24,11 +24,7 @@ FEWEST = 4
 def _filtered(transients: Array, level: float) -> dict[str, Any]:
     ranked, tests = rank_signals(transients), reliability(transients)
     least = min((p for name, p in tests.items() if name.endswith("_p")), default=0.0)
-    return tests | {
-        "reliable": least > 1 - (1 - level) ** (1 / 3),
-        "ranked": ranked,
-        "signal": recombine(ranked),
-    }
+    return tests | {"reliable": least > 1 - (1 - level) ** (1 / 3), "ranked": ranked, "signal": recombine(ranked)}
 
 
 def _statistics(values: Array, count: int) -> dict[str, Any]:
@@ -50,9 +46,7 @@ def _by_fitter(level: float, scan: ScanFitter, transients: Array, place: Array) 
         return plain
     found, bounds = _filtered(transients, level), lineshape_bounds(scan.fitter, base)
     refits = [scan.fitter.refit(base, data) for data in scan.windows(base, found["signal"][:, None])]
-    values = amplitudes(
-        scan.plan, np.array([x if converged else x * np.nan for x, converged in refits]), base.noise
-    )
+    values = amplitudes(scan.plan, np.array([x if converged else x * np.nan for x, converged in refits]), base.noise)
     found |= _statistics(values, len(transients))
     found |= {"plain_amplitude": plain["amplitude"], "crlb": plain["crlb"], "status": plain["status"]}
     if "sd" not in found:
@@ -79,9 +73,7 @@ def unsuited(ds: xr.Dataset) -> Array:
     """(subject): scans with too few transients, or with several echo times."""
     stored = stored_transients(ds).values
     times = np.where(stored, ds["echo_time"].values, np.nan)
-    return (stored.sum(axis=1) < FEWEST) | (
-        np.fmax.reduce(times, axis=1) - np.fmin.reduce(times, axis=1) > 1e-7
-    )
+    return (stored.sum(axis=1) < FEWEST) | (np.fmax.reduce(times, axis=1) - np.fmin.reduce(times, axis=1) > 1e-7)
 
 
 def er_arsos(
@@ -109,11 +101,7 @@ def er_arsos(
         if wrong.all():
             raise error
         warn(str(error))
-    sizes = {
-        "rank": ds.sizes["acquisition"] // 2,
-        "acquisition": ds.sizes["acquisition"],
-        "time": ds.sizes["time"],
-    }
+    sizes = {"rank": ds.sizes["acquisition"] // 2, "acquisition": ds.sizes["acquisition"], "time": ds.sizes["time"]}
     dropped, stored = [] if keep_signals else ["signal", "ranked"], stored_transients(ds)
     if own := probed(ds, basis, estimator, options):
         dropped += [name for name in ER_ARSOS if name.startswith((*LINESHAPE, "crlb", "error_factor"))]
@@ -122,38 +110,22 @@ def er_arsos(
         )
         return finish(result, ds, ER_ARSOS, "er_arsos", level=level, estimator=True)
     ds, setup = prepare(ds, basis, options)
-    outputs, seconds = (
-        outputs_of(ER_ARSOS, without=dropped),
-        SECONDS_PER_REFIT * (ds.sizes["acquisition"] + 10),
-    )
-    result = map_fits(
-        partial(_by_fitter, level), ds, setup, outputs, sizes=sizes, seconds=seconds, used=stored
-    )
+    outputs, seconds = (outputs_of(ER_ARSOS, without=dropped), SECONDS_PER_REFIT * (ds.sizes["acquisition"] + 10))
+    result = map_fits(partial(_by_fitter, level), ds, setup, outputs, sizes=sizes, seconds=seconds, used=stored)
     return finish(result, ds, ER_ARSOS, "er_arsos", level=level, **setup.record())
 
 
 def er_arsos_table(result: xr.Dataset) -> pd.DataFrame:
     """The paper's Table 1: the plain fit beside ER-ARSOS for each parameter. Of several voxels, the medians."""
-    names = {
-        "plain_amplitude": "plain fit",
-        "crlb": "CRLB",
-        "amplitude": "ER-ARSOS mean",
-        "sd": "ER-ARSOS SD",
-    }
+    names = {"plain_amplitude": "plain fit", "crlb": "CRLB", "amplitude": "ER-ARSOS mean", "sd": "ER-ARSOS SD"}
     names |= {"calibrated_sd": "calibrated SD", "error_factor": "error factor"}
     shapes = {"": "ER-ARSOS mean", "_crlb": "CRLB", "_sd": "ER-ARSOS SD", "_error_factor": "error factor"}
-    wanted = [
-        name for name in (*names, *(shape + end for shape in LINESHAPE for end in shapes)) if name in result
-    ]
+    wanted = [name for name in (*names, *(shape + end for shape in LINESHAPE for end in shapes)) if name in result]
     middle = (
-        result[wanted]
-        .reset_coords(drop=True)
-        .compute()
-        .median([d for d in ("subject", "voxel") if d in result.dims])
+        result[wanted].reset_coords(drop=True).compute().median([d for d in ("subject", "voxel") if d in result.dims])
     )
     table = pd.DataFrame(
-        {title: middle[name].values for name, title in names.items() if name in middle},
-        result["metabolite"].values,
+        {title: middle[name].values for name, title in names.items() if name in middle}, result["metabolite"].values
     )
     for shape, unit in LINESHAPE.items():
         if shape in middle:

@@ -26,24 +26,24 @@ MEANINGS = {
     "consistent": "The estimates agree, so noise sets the error and the CRLB is fair.",
     "not_detected": "Not detected: it is within twice its error of zero. Keep the value in group means.",
     "unstable": "The transients vary by more than their noise, as after motion or drift. Report the bootstrap's error.",
-    "outliers": "Some transients are unlike the rest. Check that they were rejected; if so, the bootstrap's error holds.",
-    "model": "The choice of baseline moves it more than noise does. More averaging will not help; compare only like fits.",
-    "bound_too_wide": "It scatters less than the CRLB says, because a prior or the limit at zero holds it. It may be biased.",
+    "outliers": (
+        "Some transients are unlike the rest. Check that they were rejected; if so, the bootstrap's error holds."
+    ),
+    "model": (
+        "The choice of baseline moves it more than noise does. More averaging will not help; compare only like fits."
+    ),
+    "bound_too_wide": (
+        "It scatters less than the CRLB says, because a prior or the limit at zero holds it. It may be biased."
+    ),
 }
-_PARTS = {
-    "bootstrap": "se",
-    "residual_bootstrap": "se",
-    "er_arsos": "calibrated_sd",
-    "model_error": "model_sd",
-}
+_PARTS = {"bootstrap": "se", "residual_bootstrap": "se", "er_arsos": "calibrated_sd", "model_error": "model_sd"}
 _OUTLYING = 2.0
 
 
 def budget_of(fit: xr.Dataset, parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """From a fit, and the results of any of the methods, by their names."""
     out = xr.Dataset(
-        {name: fit.variables[name] for name in ("amplitude", "crlb")},
-        {"metabolite": fit["metabolite"].values},
+        {name: fit.variables[name] for name in ("amplitude", "crlb")}, {"metabolite": fit["metabolite"].values}
     )
     for (method, name), title in zip(_PARTS.items(), list(ESTIMATES)[1:], strict=True):
         if method in parts:
@@ -98,8 +98,7 @@ def explain_budget(budget: xr.Dataset) -> pd.DataFrame:
         counts = np.bincount(own["finding"][fitted], minlength=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             row = {
-                f"{ESTIMATES[n]} %": pd.Series(100 * own[n][fitted] / own["amplitude"][fitted]).median()
-                for n in names
+                f"{ESTIMATES[n]} %": pd.Series(100 * own[n][fitted] / own["amplitude"][fitted]).median() for n in names
             }
         finding = FINDINGS[counts.argmax()]
         rows[metabolite] = row | {

@@ -26,22 +26,16 @@ class Estimator:
 
     def __call__(self, signals: Array) -> Array:
         found = self.function(signals[0] if len(signals) == 1 else signals)
-        return np.array(
-            [found[label] for label in self.labels] if isinstance(found, Mapping) else found, float
-        ).ravel()
+        return np.array([found[label] for label in self.labels] if isinstance(found, Mapping) else found, float).ravel()
 
 
-def probed(
-    ds: xr.Dataset, basis: Any, function: Function | None, options: Mapping[str, Any]
-) -> Estimator | None:
+def probed(ds: xr.Dataset, basis: Any, function: Function | None, options: Mapping[str, Any]) -> Estimator | None:
     """Learn what the function returns by giving it one made-up decay. None if the fitter is to be used."""
     if function is None and callable(basis) and not isinstance(basis, xr.DataArray):
         function, basis = basis, None
     if (basis is None) == (function is None) or (function is not None and options):
         raise input_error(
-            "basis",
-            "there must be a basis or an estimator, and not both.",
-            "Options of the fit go with a basis.",
+            "basis", "there must be a basis or an estimator, and not both.", "Options of the fit go with a basis."
         )
     if function is None:
         return None
@@ -53,11 +47,7 @@ def probed(
         raise input_error("estimator", "it returns complex values.", "Return real numbers.")
     count = np.size(found)
     labels = (
-        found
-        if isinstance(found, Mapping)
-        else [f"estimate_{n}" for n in range(count)]
-        if count > 1
-        else ["estimate"]
+        found if isinstance(found, Mapping) else [f"estimate_{n}" for n in range(count)] if count > 1 else ["estimate"]
     )
     return Estimator(function, tuple(labels))
 

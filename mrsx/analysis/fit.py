@@ -38,10 +38,7 @@ def fit_with_curves(ds: xr.Dataset, setup: Setup, drawn: tuple[str, ...]) -> xr.
     seconds = SECONDS_PER_FIT * echoes
     result = map_fits(partial(_fit_voxel, drawn), ds, setup, outputs, sizes=sizes, seconds=seconds)
     result["signal_per_proton"] = "subject", np.full(len(axes), setup.per_proton)
-    result["window"] = (
-        ("subject", "end"),
-        np.array([grid[[-1, 0]] if len(grid) else [np.nan] * 2 for grid in grids]),
-    )
+    result["window"] = (("subject", "end"), np.array([grid[[-1, 0]] if len(grid) else [np.nan] * 2 for grid in grids]))
     if drawn:
         padded = [np.pad(grid, (0, sizes["bin"] - len(grid)), constant_values=np.nan) for grid in grids]
         result = result.assign_coords(ppm=(("subject", "bin"), np.array(padded)))

@@ -63,8 +63,7 @@ class _Comparison:
         # One baseline for all, or its choice would pass for a difference between the groups.
         stiffness = float(np.exp(np.mean(np.log([whole.stiffness for whole in wholes]))))
         fits = [
-            fit_subsets(self.how, scan, *each, stiffness)
-            for each in zip(groups, wholes, sizes.tolist(), strict=True)
+            fit_subsets(self.how, scan, *each, stiffness) for each in zip(groups, wholes, sizes.tolist(), strict=True)
         ]
         if not all("sd" in fit for fit in fits):
             return out
@@ -77,8 +76,8 @@ class _Comparison:
 def _membership(members: Members, by: str) -> tuple[list[Any], Array]:
     ds = members.ds
     if by not in ds.variables or ds[by].dims != ("subject",):
-        known = ", ".join(str(name) for name, v in ds.coords.items() if v.dims == ("subject",))
-        raise input_error("by", f"the subjects have no coordinate {by!r}.", f"They have {known}.")
+        present = ", ".join(str(name) for name, v in ds.coords.items() if v.dims == ("subject",))
+        raise input_error("by", f"the subjects have no coordinate {by!r}.", f"They have {present}.")
     values = ds[by].values
     known = np.array([value == value and value not in ("", None) for value in values.tolist()])
     if not known.all():
@@ -86,12 +85,8 @@ def _membership(members: Members, by: str) -> tuple[list[Any], Array]:
     names = sorted(set(values[known].tolist()))
     if not 2 <= len(names) <= _MOST_GROUPS or len({str(name).lower() for name in names}) < len(names):
         cause = f"{by} has the values {name_some(names)}."
-        raise input_error(
-            "by", cause, f"Give a coordinate with 2 to {_MOST_GROUPS} groups, each spelt one way."
-        )
-    table = np.array(
-        [np.isin(np.arange(len(members.labels)), members.owner[values == name]) for name in names]
-    )
+        raise input_error("by", cause, f"Give a coordinate with 2 to {_MOST_GROUPS} groups, each spelt one way.")
+    table = np.array([np.isin(np.arange(len(members.labels)), members.owner[values == name]) for name in names])
     if (twice := table.sum(axis=0) > 1).any() or np.isin(members.owner[~known], members.owner[known]).any():
         cause = f"scans of one participant differ in {by}, so the groups are not independent."
         raise input_error(
@@ -100,9 +95,7 @@ def _membership(members: Members, by: str) -> tuple[list[Any], Array]:
             "Select one scan of each, or use a paired test on their own fits.",
         )
     if (small := table.sum(axis=1) < 2).any():
-        raise input_error(
-            "by", f"the group {names[small.argmax()]} has only one participant.", "Leave it out."
-        )
+        raise input_error("by", f"the group {names[small.argmax()]} has only one participant.", "Leave it out.")
     return names, table
 
 
@@ -127,10 +120,8 @@ def compare_groups(
     (contrast, voxel, metabolite). `quantity` is "amplitude" or "ratio". The rest is as for `subset_average`.
     """
     scale = False if scale is None and quantity == "ratio" and "water" not in ds else scale
-    how, members = (
-        drawing("subsets", max_subsets, seed, confidence),
-        members_of(ds, basis, scale, region, correspond, options),
-    )
+    how = drawing("subsets", max_subsets, seed, confidence)
+    members = members_of(ds, basis, scale, region, correspond, options)
     if quantity not in ("amplitude", *["ratio"] * members.setup.has_ratio):
         raise input_error(
             "quantity",
@@ -139,14 +130,8 @@ def compare_groups(
         )
     names, table = _membership(members, by)
     declared = GROUPS | {"included": SUBSETS["included"]}
-    outputs = {
-        name: (tuple(d for d in v.dims if d not in ("voxel", "size")), v.dtype)
-        for name, v in declared.items()
-    }
-    sizes, seconds = (
-        {"group": len(names), "contrast": len(names) - 1},
-        SECONDS_PER_REFIT * max_subsets * len(names),
-    )
+    outputs = {name: (tuple(d for d in v.dims if d not in ("voxel", "size")), v.dtype) for name, v in declared.items()}
+    sizes, seconds = ({"group": len(names), "contrast": len(names) - 1}, SECONDS_PER_REFIT * max_subsets * len(names))
     result = map_members(_Comparison(how, table, quantity), members, outputs, sizes, seconds)
     warn_of_absent(result)
     contrasts = np.array([f"{name} - {names[0]}" for name in names[1:]], dtype=object)

@@ -39,12 +39,13 @@ def _check_alike(ds: xr.Dataset) -> None:
         or np.ptp(np.nan_to_num(ds["acquisition_start"].values[:, 0])) > 1e-5
     ):
         raise input_error(
-            "cohort",
-            "its scans differ in echo time or in the start of sampling.",
-            "Select scans of one protocol.",
+            "cohort", "its scans differ in echo time or in the start of sampling.", "Select scans of one protocol."
         )
     if np.ptp(frequency) > _SAME_FIELD * frequency.min():
-        cause = f"its scans range from {frequency.min():.2f} to {frequency.max():.2f} MHz, so their peaks would not coincide."
+        cause = (
+            f"its scans range from {frequency.min():.2f} to {frequency.max():.2f} MHz, "
+            "so their peaks would not coincide."
+        )
         raise input_error("cohort", cause, "Select the scans of one kind of scanner.")
 
 
@@ -55,14 +56,18 @@ def _check_space(ds: xr.Dataset) -> None:
     ]
     places = ds["affine"].values @ corners.T
     if (other := ~(np.abs(places - places[0]).max(axis=(1, 2)) <= _SAME_PLACE)).any():
-        cause = f"the geometry is unknown or differs from that of {ds['subject'].values[0]}, so the voxels do not correspond."
-        fix = "Average a region of each subject first (region='wm'), or pass correspond=True if equal indices are the same anatomy."
+        cause = (
+            f"the geometry is unknown or differs from that of {ds['subject'].values[0]}, "
+            "so the voxels do not correspond."
+        )
+        fix = (
+            "Average a region of each subject first (region='wm'), or pass correspond=True if equal indices are the "
+            "same anatomy."
+        )
         raise input_error(name_some(ds["subject"].values[other]), cause, fix)
 
 
-def _in_common_order(
-    ds: xr.Dataset, spectra: xr.DataArray, correspond: bool
-) -> tuple[xr.DataArray, dict[str, Any]]:
+def _in_common_order(ds: xr.Dataset, spectra: xr.DataArray, correspond: bool) -> tuple[xr.DataArray, dict[str, Any]]:
     place = np.stack([ds[name].values for name in "ijk"], axis=-1)
     if place.shape[1] == 1 and not (ds.coords.get("grid", xr.DataArray(1)) > 1).any():
         return spectra, {name: ("voxel", [0]) for name in "ijk"}
@@ -71,7 +76,7 @@ def _in_common_order(
     union, index = np.unique(place.reshape(-1, 3), axis=0, return_inverse=True)
     padding = int(union[0, 0] < 0)
     union, index = union[padding:], index.reshape(place.shape[:2]) - padding
-    coords = {name: ("voxel", union[:, n]) for n, name in enumerate("ijk")}
+    coords: dict[str, Any] = {name: ("voxel", union[:, n]) for n, name in enumerate("ijk")}
     coords |= {name: ds.variables[name][0] for name in ("affine", "grid") if name in ds.coords}
     if place.shape[1] == len(union) and (index == np.arange(len(union))).all():
         return spectra, coords
@@ -79,36 +84,29 @@ def _in_common_order(
     for n, own in enumerate(index):
         source = np.full(len(union), -1)
         source[own[own >= 0]] = np.flatnonzero(own >= 0)
-        rows.append(
-            spectra.isel(subject=[n], voxel=source.clip(0)).where(xr.DataArray(source >= 0, dims="voxel"))
-        )
+        rows.append(spectra.isel(subject=[n], voxel=source.clip(0)).where(xr.DataArray(source >= 0, dims="voxel")))
     return xr.concat(rows, "subject"), coords
 
 
 def _factors(ds: xr.Dataset, setup: Setup, scale: Any) -> tuple[xr.Variable, str]:
     """What multiplies each spectrum, and the unit that it leaves."""
-    if (
-        scale is False
-        or (isinstance(scale, str) and scale == "none")
-        or (scale is None and "water" not in ds)
-    ):
+    if scale is False or (isinstance(scale, str) and scale == "none") or (scale is None and "water" not in ds):
         if scale is None:
             warn(
-                "With no water reference, the spectra are averaged unscaled, so the receiver's gain and coil loading count as differences between subjects."
+                "With no water reference, the spectra are averaged unscaled, "
+                "so the receiver's gain and coil loading count as differences between subjects."
             )
         return xr.Variable((), 1.0), "unscaled"
     if scale is None or isinstance(scale, Mapping) or (isinstance(scale, str) and scale == "water"):
         given, unit = dict(scale) if isinstance(scale, Mapping) else {}, "mM"
         if not given and "water" in ds and not (can_quantify(ds) and setup.per_proton > 0):
             warn(
-                "Without the timing of the scans or the scale of the basis, the spectra are scaled to water with no correction for relaxation or tissue. The unit is not mM."
+                "Without the timing of the scans or the scale of the basis, "
+                "the spectra are scaled to water with no correction for relaxation or tissue. The unit is not mM."
             )
-            given, unit = (
-                {"water_concentration": PURE_WATER, "metabolite_relaxation": 1.0},
-                "institutional units",
-            )
-        factor = water_scale(ds, ["metabolite"], **given)["mm_per_amplitude"].isel(metabolite=0)
-        return factor.variable * np.nan_to_num(setup.per_proton, nan=1.0), unit
+            given, unit = ({"water_concentration": PURE_WATER, "metabolite_relaxation": 1.0}, "institutional units")
+        to_mm = water_scale(ds, ["metabolite"], **given)["mm_per_amplitude"].isel(metabolite=0)
+        return to_mm.variable * np.nan_to_num(setup.per_proton, nan=1.0), unit
     scale = ds[scale] if isinstance(scale, str) and scale in ds.variables else scale
     if isinstance(scale, xr.DataArray):
         scale = scale.sel(subject=ds["subject"].values) if "subject" in scale.indexes else scale
@@ -116,13 +114,9 @@ def _factors(ds: xr.Dataset, setup: Setup, scale: Any) -> tuple[xr.Variable, str
     else:
         values = np.asarray(scale)
         factor = xr.Variable(VOXEL[: values.ndim], values) if values.ndim < 3 else xr.Variable((), "")
-    if factor.dtype.kind not in "iuf" or any(
-        ds.sizes.get(d) != n or d not in VOXEL for d, n in factor.sizes.items()
-    ):
+    if factor.dtype.kind not in "iuf" or any(ds.sizes.get(d) != n or d not in VOXEL for d, n in factor.sizes.items()):
         raise input_error(
-            "scale",
-            "it is not usable.",
-            "Give 'water', 'none', a coordinate's name, or a factor for each subject.",
+            "scale", "it is not usable.", "Give 'water', 'none', a coordinate's name, or a factor for each subject."
         )
     return factor.where(factor > 0), "as scaled"
 
@@ -138,9 +132,7 @@ def members_of(
     spectra, coords = _in_common_order(ds, scaled, correspond)
     facts = scan_facts(ds).values[:, 0]
     common = [np.fmax.reduce(facts[:, 0]), facts[0, 1], np.median(facts[:, 2]), aligned.attrs["centre"], 1]
-    labels, owner = np.unique(
-        ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True
-    )
+    labels, owner = np.unique(ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True)
     return Members(ds, setup, spectra, np.array([common]), labels.astype(object), owner, coords, unit)
 
 
@@ -149,10 +141,8 @@ def _each_voxel(shared: Any, spectra: Array) -> dict[str, Array]:
     scan, out = ScanFitter(setup, facts, np.full(1, True)), blank_outputs(outputs, sizes, len(spectra))
     for v, voxel in enumerate(spectra):
         good = np.isfinite(voxel).all(axis=1)
-        counts, sums = (
-            np.bincount(owner[good], minlength=owner.max() + 1),
-            np.zeros((owner.max() + 1, voxel.shape[1]), complex),
-        )
+        counts = np.bincount(owner[good], minlength=owner.max() + 1)
+        sums = np.zeros((owner.max() + 1, voxel.shape[1]), complex)
         for subject in np.flatnonzero(good):
             sums[owner[subject]] += voxel[subject]
         fill_in(out, v, per_voxel(scan, sums / np.maximum(counts, 1)[:, None], counts > 0))
@@ -172,9 +162,7 @@ def map_members(
     outputs = {name: output for name, output in outputs.items() if setup.has_ratio or "ratio" not in name}
     stacked = members.spectra.rename(subject="scan").transpose("voxel", "scan", "time").expand_dims("subject")
     shared = per_voxel, setup, members.facts, members.owner, outputs, sizes
-    result = map_voxels(
-        _each_voxel, [stacked], outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds
-    )
+    result = map_voxels(_each_voxel, [stacked], outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds)
     result = setup.label(result.isel(subject=0)).assign_coords(members.coords)
     result = result.assign_coords(member=members.labels) if "member" in result.dims else result
     return result.assign_attrs(unit=members.unit)

@@ -18,15 +18,11 @@ from mrsx.schema.errors import MODEL_ERROR
 FACTORS = (0.5, 0.71, 1.0, 1.41, 2.0)
 
 
-def _sweep(
-    trials: Array, relative: bool, scan: ScanFitter, transients: Array, place: Array
-) -> dict[str, Any]:
+def _sweep(trials: Array, relative: bool, scan: ScanFitter, transients: Array, place: Array) -> dict[str, Any]:
     base, found = scan.solve(scan.average(transients))
     if base is None:
         return found
-    fits = [
-        scan.fitter.restiffen(base, stiffness) for stiffness in trials * (base.stiffness if relative else 1)
-    ]
+    fits = [scan.fitter.restiffen(base, stiffness) for stiffness in trials * (base.stiffness if relative else 1)]
     values = amplitudes(scan.plan, np.array([fit.x for fit in fits]), base.noise)
     found |= {"swept_amplitude": values.T, "model_sd": values.std(axis=0, ddof=1)}
     if scan.setup.has_ratio:
@@ -44,26 +40,15 @@ def model_error(
     `options` are those of `fit`.
     """
     ds, setup = prepare(ds, basis, options)
-    trials = np.array(
-        [positive("stiffnesses", s, "ppm") for s in (FACTORS if stiffnesses is None else stiffnesses)]
-    )
+    trials = np.array([positive("stiffnesses", s, "ppm") for s in (FACTORS if stiffnesses is None else stiffnesses)])
     if len(trials) < 2 or not setup.options.baseline:
         raise input_error(
-            "model_error",
-            "it needs a baseline and at least two stiffnesses.",
-            "Leave both at their defaults.",
+            "model_error", "it needs a baseline and at least two stiffnesses.", "Leave both at their defaults."
         )
     sizes, seconds = {"trial_stiffness": len(trials)}, SECONDS_PER_FIT * len(trials)
     result = map_fits(
-        partial(_sweep, trials, stiffnesses is None),
-        ds,
-        setup,
-        outputs_of(MODEL_ERROR),
-        sizes=sizes,
-        seconds=seconds,
+        partial(_sweep, trials, stiffnesses is None), ds, setup, outputs_of(MODEL_ERROR), sizes=sizes, seconds=seconds
     )
     unit = "times the chosen stiffness" if stiffnesses is None else "ppm"
     result = result.assign_coords(trial_stiffness=("trial_stiffness", trials, {"units": unit}))
-    return finish(
-        result, ds, MODEL_ERROR, "model_error", stiffnesses=trials.tolist(), unit=unit, **setup.record()
-    )
+    return finish(result, ds, MODEL_ERROR, "model_error", stiffnesses=trials.tolist(), unit=unit, **setup.record())

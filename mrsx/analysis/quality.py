@@ -24,15 +24,6 @@ def quality_mask(
         raise input_error("max_fwhm", f"{max_fwhm:g} is not usable.", "Give it in ppm, not Hz.")
     explained = (fit["misfit"] <= 1.3) | (fit["misfit"] ** 2 - 1 <= (max_residual * fit["snr"]) ** 2)
     sharp = fit["fwhm"] <= max_fwhm * fit["frequency"]
-    good = (
-        fit["status"].isin([int(status) for status in WITH_VALUES])
-        & (fit["snr"] >= min_snr)
-        & sharp
-        & explained
-    )
+    good = fit["status"].isin([int(status) for status in WITH_VALUES]) & (fit["snr"] >= min_snr) & sharp & explained
     limits = {"min_snr": min_snr, "max_fwhm": max_fwhm, "max_residual": max_residual}
-    return (
-        good.rename("quality")
-        .drop_attrs(deep=False)
-        .assign_attrs(limits, long_name=QUANTITIES["quality"].meaning)
-    )
+    return good.rename("quality").drop_attrs(deep=False).assign_attrs(limits, long_name=QUANTITIES["quality"].meaning)

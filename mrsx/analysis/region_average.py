@@ -25,9 +25,7 @@ def one_echo(ds: xr.Dataset) -> xr.Dataset:
     times = np.where(stored_transients(ds), ds["echo_time"].values, np.nan)
     if (several := np.fmax.reduce(times, axis=1) - np.fmin.reduce(times, axis=1) > 1e-7).any():
         raise input_error(
-            name_some(ds["subject"].values[several]),
-            "it has several echo times.",
-            "Select the transients of one.",
+            name_some(ds["subject"].values[several]), "it has several echo times.", "Select the transients of one."
         )
     return ds
 
@@ -46,23 +44,15 @@ def _as_averaged(ds: xr.Dataset) -> xr.Dataset:
 def averaged(ds: xr.Dataset) -> xr.Dataset:
     """The cohort with the mean of its transients as its only one, and with its water and tissue fractions."""
     ds = one_echo(ds)
-    mean = map_voxels(_average, [ds["fid"], usable(ds)], {"fid": _SIGNAL})["fid"].expand_dims(
-        "acquisition", 2
-    )
+    mean = map_voxels(_average, [ds["fid"], usable(ds)], {"fid": _SIGNAL})["fid"].expand_dims("acquisition", 2)
     kept = {name: ds.variables[name] for name in ("water", *TISSUES) if name in ds}
     return _as_averaged(ds).assign(kept | {"fid": mean.variable})
 
 
-def _aligned(
-    scan: ScanFitter, transients: Array, place: Any = None, *, to: float | None = None
-) -> dict[str, Any]:
+def _aligned(scan: ScanFitter, transients: Array, place: Any = None, *, to: float | None = None) -> dict[str, Any]:
     """The mean, upright and with its peaks in place on an axis centred at `to`. NaN if it cannot be fitted."""
     mean = scan.average(transients)
-    if (
-        not np.isfinite(mean).all()
-        or not mean.any()
-        or (fit := scan.fitter.begin(mean, scan.weight)).mirrored
-    ):
+    if not np.isfinite(mean).all() or not mean.any() or (fit := scan.fitter.begin(mean, scan.weight)).mirrored:
         return {}
     hertz, phase = offset_of(scan.plan, fit)
     hertz += 0 if to is None else (scan.axes.centre - to) * scan.axes.frequency
@@ -83,12 +73,7 @@ def aligned_means(ds: xr.Dataset, basis: xr.DataArray, options: dict[str, Any]) 
     ds, setup = prepare(ds, basis, options)
     to = float(ds["centre"][0]) if np.ptp(ds["centre"].values) == 0 else WATER_PPM
     found = map_fits(
-        partial(_aligned, to=to),
-        ds,
-        setup,
-        {"aligned": _SIGNAL},
-        sizes={"time": setup.points},
-        seconds=0.0015,
+        partial(_aligned, to=to), ds, setup, {"aligned": _SIGNAL}, sizes={"time": setup.points}, seconds=0.0015
     )
     return found["aligned"].assign_attrs(centre=to)
 
@@ -110,10 +95,7 @@ def _mean(names: list[str], aligned: Array, wanted: Array, *others: Array) -> di
 def _wanted(ds: xr.Dataset, region: str | xr.DataArray, min_fraction: float) -> xr.DataArray:
     inside = xr.DataArray(ds["i"].variable >= 0)
     if isinstance(region, xr.DataArray) and region.dtype == bool and set(region.dims) <= set(VOXEL):
-        return (
-            inside
-            & (region.sel(subject=ds["subject"].values) if "subject" in region.indexes else region).variable
-        )
+        return inside & (region.sel(subject=ds["subject"].values) if "subject" in region.indexes else region).variable
     if not isinstance(region, str) or region not in ("all", "gm", "wm"):
         raise input_error(
             "region", "it is not known.", "Give 'all', 'gm', 'wm', or a boolean DataArray (subject, voxel)."
@@ -123,9 +105,7 @@ def _wanted(ds: xr.Dataset, region: str | xr.DataArray, min_fraction: float) -> 
     return inside if region == "all" else inside & (ds[region].variable >= min_fraction)
 
 
-def region_average(
-    ds: xr.Dataset, region: str | xr.DataArray = "all", *, min_fraction: float = 0.6
-) -> xr.Dataset:
+def region_average(ds: xr.Dataset, region: str | xr.DataArray = "all", *, min_fraction: float = 0.6) -> xr.Dataset:
     """A single-voxel cohort: each subject's spectra in a region, aligned in frequency and phase, and averaged.
 
     region : "all"; "gm" or "wm" for voxels with at least `min_fraction` of it; or a boolean (subject, voxel).
@@ -135,9 +115,7 @@ def region_average(
     ds = one_echo(ds)
     wanted = _wanted(ds, region, number_between("min_fraction", min_fraction, 0, 1))
     inputs = [ds["fid"], scan_facts(ds), usable(ds), wanted]
-    each = map_voxels(
-        _on_singlets, inputs, {"aligned": _SIGNAL}, shared=dwell_of(ds), seconds_per_voxel=0.001
-    )
+    each = map_voxels(_on_singlets, inputs, {"aligned": _SIGNAL}, shared=dwell_of(ds), seconds_per_voxel=0.001)
     names = [name for name in ("water", *TISSUES) if name in ds]
     outputs = {name: _SIGNAL if name in ("fid", "water") else ((), "float32") for name in ("fid", *names)}
     found = map_scans(

@@ -93,9 +93,7 @@ class ScanFitter:
         """(echo, time) from (row, time)."""
         if len(self.rows) == len(self.counts):
             return transients[np.argsort(self.echo)].astype(complex)
-        return np.stack(
-            [transients[self.echo == e].mean(axis=0, dtype=complex) for e in range(len(self.counts))]
-        )
+        return np.stack([transients[self.echo == e].mean(axis=0, dtype=complex) for e in range(len(self.counts))])
 
     def solve(self, mean: Array, *, noise: float | None = None) -> tuple[Solution | None, dict[str, Any]]:
         """Fit an average (echo, time). Gives no solution, and only a status, where there is nothing to report."""
@@ -107,9 +105,7 @@ class ScanFitter:
         if fit.mirrored or not np.isfinite(fit.cost):
             return None, {"status": Status.MIRRORED if fit.mirrored else Status.NOT_FINITE}
         found = summary(self.fitter, fit)
-        status = (
-            Status.LOW_SIGNAL if self._is_weak(fit) else Status.OK if fit.converged else Status.NOT_CONVERGED
-        )
+        status = Status.LOW_SIGNAL if self._is_weak(fit) else Status.OK if fit.converged else Status.NOT_CONVERGED
         return fit, found | {"status": status}
 
     def _is_weak(self, fit: Solution) -> bool:
@@ -117,9 +113,7 @@ class ScanFitter:
         assert fit.fisher is not None
         own, size = fit.x[: self.plan.size] * self.plan.metabolites, self.plan.size
         least = _NOISE_EVIDENCE[0] + _NOISE_EVIDENCE[1] * self.plan.metabolites.sum()
-        return not own @ fit.fisher[:size, :size] @ own > least * max(
-            1.0, np.mean(self.fitter.work.residual**2)
-        )
+        return not own @ fit.fisher[:size, :size] @ own > least * max(1.0, np.mean(self.fitter.work.residual**2))
 
     def locate(self, mean: Array) -> Solution | None:
         """The first stage alone, which finds shift and phase. None where there are no peaks to go by."""
@@ -139,8 +133,7 @@ def scan_facts(ds: xr.Dataset) -> xr.DataArray:
     sizes = {dim: ds.sizes[dim] for dim in ("subject", "acquisition")}
     defaults = {"echo_time": np.nan, "acquisition_start": 0, "frequency": 0, "centre": 0, "cycle_length": 1}
     columns = [
-        ds.variables.get(name, xr.Variable((), value)).set_dims(sizes).values
-        for name, value in defaults.items()
+        ds.variables.get(name, xr.Variable((), value)).set_dims(sizes).values for name, value in defaults.items()
     ]
     return xr.DataArray(np.stack(columns, axis=-1).astype(float), dims=(*sizes, "fact"))
 
@@ -155,7 +148,7 @@ def _check_scans(ds: xr.Dataset, setup: Setup) -> None:
     basis, scans = setup.basis, defaultdict(list)
     for label, axes in zip(ds["subject"].values, scan_axes(ds, setup), strict=True):
         scans[axes].append(label)
-    refused, notes = [], defaultdict(list)
+    refused, notes = [], defaultdict[str, list[str]](list)
     for axes, labels in scans.items():
         try:
             rows, window = echo_rows(basis, axes), axes.ppm(np.array(window_bins(axes, setup.options.window)))
@@ -165,9 +158,7 @@ def _check_scans(ds: xr.Dataset, setup: Setup) -> None:
             continue
         own, theirs = basis.echo_time[rows[0]], axes.echo_time[0]
         if theirs >= 0 and abs(own - theirs) > _OTHER_ECHO_TIME:
-            notes[f"the echo time is {theirs * 1e3:g} ms, but the basis was made for {own * 1e3:g} ms."] += (
-                labels
-            )
+            notes[f"the echo time is {theirs * 1e3:g} ms, but the basis was made for {own * 1e3:g} ms."] += labels
         if np.ptp(window) < np.ptp(setup.options.window) - 0.1:
             notes[f"the bandwidth cuts the window to {window[-1]:.2f} to {window[0]:.2f} ppm."] += labels
     if len(refused) == len(scans):
@@ -199,9 +190,7 @@ def prepare(ds: xr.Dataset, basis: Any, options: Mapping[str, Any]) -> tuple[xr.
     return ds, setup
 
 
-def _each_voxel(
-    shared: Any, fid: Array, place: Array, facts: Array, used: Array, key: Array
-) -> dict[str, Array]:
+def _each_voxel(shared: Any, fid: Array, place: Array, facts: Array, used: Array, key: Array) -> dict[str, Array]:
     per_voxel, setup, outputs, sizes = shared
     out = blank_outputs(outputs, sizes, len(fid))
     scan, failure = None, Status.EMPTY
@@ -231,6 +220,4 @@ def map_fits(
     place = xr.DataArray(np.stack(indices, axis=-1), dims=("subject", "voxel", "axis"))
     inputs = [ds["fid"], place, scan_facts(ds), usable(ds) if used is None else used, subject_keys(ds)]
     shared = per_voxel, setup, outputs, sizes
-    return setup.label(
-        map_voxels(_each_voxel, inputs, outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds)
-    )
+    return setup.label(map_voxels(_each_voxel, inputs, outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds))

@@ -57,9 +57,7 @@ def _bounds(scan: ScanFitter, base: Solution, refits: list[tuple[Array, Array]])
     for data, x in refits:
         problem = base.problem._replace(data=data)
         scan.fitter.evaluate(problem, x)
-        found.append(
-            summary(scan.fitter, replace(base, x=x, problem=problem, fisher=scan.fitter.fisher(problem, x)))
-        )
+        found.append(summary(scan.fitter, replace(base, x=x, problem=problem, fisher=scan.fitter.fisher(problem, x))))
     return {name: np.mean([each[name] for each in found], axis=0) for name in ("crlb", "snr") if found}
 
 
@@ -73,11 +71,7 @@ def fit_subsets(
     noise = whole.noise * np.sqrt(n * np.mean((weights**2).sum(axis=1)))
     base = scan.fitter.fit(spectra.mean(axis=0)[None], scan.weight, noise=noise)
     base = scan.fitter.restiffen(base, stiffness) if np.isfinite(stiffness) else base
-    windows, found, sampled = (
-        scan.windows(base, spectra[:, None]),
-        np.full((len(weights), len(base.x)), np.nan),
-        [],
-    )
+    windows, found, sampled = (scan.windows(base, spectra[:, None]), np.full((len(weights), len(base.x)), np.nan), [])
     for first in range(0, len(weights), _BATCH):
         for k, data in enumerate(np.tensordot(weights[first : first + _BATCH], windows, 1), first):
             x, converged = scan.fitter.refit(base, data, _TOLERANCE)
@@ -100,23 +94,14 @@ def fit_subsets(
 
 
 def _voxel(
-    how: Drawing,
-    sizes: Sequence[int],
-    shapes: dict[str, Any],
-    scan: ScanFitter,
-    spectra: Array,
-    included: Array,
+    how: Drawing, sizes: Sequence[int], shapes: dict[str, Any], scan: ScanFitter, spectra: Array, included: Array
 ) -> dict[str, Array]:
     spectra, out = spectra[included], blank_outputs(shapes["outputs"], shapes["sizes"], len(sizes))
     whole = scan.solve(spectra.mean(axis=0)[None])[0] if len(spectra) > 1 else None
     for row, wanted in enumerate(sizes):
         fill_in(out, row, {"n_subjects": len(spectra), "included": included})
         if whole is not None:
-            fill_in(
-                out,
-                row,
-                fit_subsets(how, scan, spectra, whole, how.size(wanted, len(spectra)), whole.stiffness),
-            )
+            fill_in(out, row, fit_subsets(how, scan, spectra, whole, how.size(wanted, len(spectra)), whole.stiffness))
     return out
 
 
@@ -125,38 +110,25 @@ def warn_of_absent(result: xr.Dataset) -> None:
         absent = ~result["included"].any([dim for dim in result["included"].dims if dim != "member"]).values
         if absent.any():
             warn(
-                f"{name_some(result['member'].values[absent])}: left out, with no spectrum that can be aligned and scaled. See `included`."
+                f"{name_some(result['member'].values[absent])}: left out, with no spectrum that can be aligned and "
+                "scaled. See `included`."
             )
 
 
-def _sweep(
-    members: Members, how: Drawing, sizes: Sequence[int] | None, method: str, **recorded: Any
-) -> xr.Dataset:
+def _sweep(members: Members, how: Drawing, sizes: Sequence[int] | None, method: str, **recorded: Any) -> xr.Dataset:
     if (n := len(members.labels)) < 2:
-        raise input_error(
-            "cohort", "it has only one participant.", "Averaging across subjects needs at least two."
-        )
+        raise input_error("cohort", "it has only one participant.", "Averaging across subjects needs at least two.")
     sizes = [whole_number("size", size, 1) for size in ([n // 2] if sizes is None else sizes)]
     if not sizes or max(sizes) >= n:
         raise input_error("size", f"it must be below the number of participants, {n}.", f"Give 1 to {n - 1}.")
     sizes = list(dict.fromkeys(how.size(size, n) for size in sizes))
-    most = (
-        how.max_subsets
-        if how.method == "bootstrap"
-        else max(count_of(n, size, how.max_subsets) for size in sizes)
-    )
+    most = how.max_subsets if how.method == "bootstrap" else max(count_of(n, size, how.max_subsets) for size in sizes)
     lengths = {"subset": most, "metabolite": len(members.setup.labels), "member": n}
-    inner = {
-        name: (tuple(d for d in v.dims if d not in ("size", "voxel")), v.dtype) for name, v in SUBSETS.items()
-    }
+    inner = {name: (tuple(d for d in v.dims if d not in ("size", "voxel")), v.dtype) for name, v in SUBSETS.items()}
     outputs = {name: (("size", *dims), dtype) for name, (dims, dtype) in inner.items()}
     kernel = partial(_voxel, how, sizes, {"outputs": inner, "sizes": lengths})
     result = map_members(
-        kernel,
-        members,
-        outputs,
-        lengths | {"size": len(sizes)},
-        SECONDS_PER_REFIT * (most + 100) * len(sizes),
+        kernel, members, outputs, lengths | {"size": len(sizes)}, SECONDS_PER_REFIT * (most + 100) * len(sizes)
     )
     warn_of_absent(result)
     source = xr.Dataset(attrs=members.ds.attrs)
@@ -209,10 +181,8 @@ def subset_average(
     >>> dict(subset_average(ds, mrsx.basis_for(ds)).subset_amplitude.sizes)
     {'subset': 20, 'voxel': 1, 'metabolite': 23}
     """
-    how, members = (
-        drawing(method, max_subsets, seed, confidence),
-        members_of(ds, basis, scale, region, correspond, options),
-    )
+    how = drawing(method, max_subsets, seed, confidence)
+    members = members_of(ds, basis, scale, region, correspond, options)
     return _sweep(members, how, None if size is None else [size], "subset_average").isel(size=0)
 
 
@@ -230,14 +200,8 @@ def subset_sweep(
     **options: Any,
 ) -> xr.Dataset:
     """`subset_average` along a dim `size`: by default 1 to n - 1, in at most 12 steps."""
-    how, members = (
-        drawing("subsets", max_subsets, seed, confidence),
-        members_of(ds, basis, scale, region, correspond, options),
-    )
+    how = drawing("subsets", max_subsets, seed, confidence)
+    members = members_of(ds, basis, scale, region, correspond, options)
     last = max(len(members.labels) - 1, 1)
-    usual = (
-        range(1, last + 1)
-        if last <= 12
-        else np.unique(np.geomspace(1, last, 12).round().astype(int)).tolist()
-    )
+    usual = range(1, last + 1) if last <= 12 else np.unique(np.geomspace(1, last, 12).round().astype(int)).tolist()
     return _sweep(members, how, list(usual if sizes is None else sizes), "subset_sweep")

@@ -8,15 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import finish
-from mrsx.analysis.tissue_sample import (
-    Sample,
-    Sampling,
-    checked_fit,
-    count_units,
-    map_samples,
-    sampling,
-    warn_of_gaps,
-)
+from mrsx.analysis.tissue_sample import Sample, Sampling, checked_fit, count_units, map_samples, sampling, warn_of_gaps
 from mrsx.basis.options import whole_number
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array
@@ -119,9 +111,7 @@ def _windows(window: Any) -> tuple[int, ...]:
 
 def _slices(fit: xr.Dataset) -> tuple[int, ...]:
     if "k" not in fit.variables:
-        raise input_error(
-            "by_slice", "the voxels have no slice index k.", "Assign it, or leave by_slice out."
-        )
+        raise input_error("by_slice", "the voxels have no slice index k.", "Assign it, or leave by_slice out.")
     return tuple(int(k) for k in np.unique(fit["k"].values) if k >= 0) or (0,)
 
 

@@ -7,15 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import finish
-from mrsx.analysis.tissue_sample import (
-    Sample,
-    Sampling,
-    checked_fit,
-    count_units,
-    map_samples,
-    sampling,
-    warn_of_gaps,
-)
+from mrsx.analysis.tissue_sample import Sample, Sampling, checked_fit, count_units, map_samples, sampling, warn_of_gaps
 from mrsx.basis.options import number_between
 from mrsx.kernels.jit import Array
 from mrsx.kernels.voxel_draws import draw_copies, resampling_units
@@ -64,10 +56,7 @@ class _Regression:
 
     def _estimate(self, sample: Sample, voxels: Array, values: Array) -> Array:
         """The value, its standard error and the ends of its interval: (4, tissue, metabolite)."""
-        design, units = (
-            self._design(sample, voxels),
-            resampling_units(sample.place[voxels], self.options.block),
-        )
+        design, units = (self._design(sample, voxels), resampling_units(sample.place[voxels], self.options.block))
         pure = _solve(np.ones((1, len(voxels))), design, values)[0]
         batches = draw_copies(units, self.options.n_resamples, [self.options.seed, sample.key])
         resampled = np.concatenate([_solve(copies, design, values) for copies in batches])

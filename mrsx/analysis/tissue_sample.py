@@ -183,7 +183,7 @@ def warn_of_gaps(
         if not {"i", "j", "k"} <= set(known) and "i" in fit:
             return
         blank[options.quantity] = SIGNAL, np.ones((*shape, 1))
-        windows = tuple(dim for dim in result["left_out"].dims if dim != "subject")
+        windows = tuple(str(dim) for dim in result["left_out"].dims if dim != "subject")
         outputs = {"left_out": (windows, "uint8"), "n_blocks": ((), "int32")}
         result = map_samples(survey, blank, options, outputs, {d: result.sizes[d] for d in windows})
     labels = fit["subject"].values

@@ -61,9 +61,7 @@ def echo_rows(basis: Signals, axes: Axes) -> list[int]:
     """The row of the basis for each echo. Refuses a basis that is for another field or other echoes."""
     if abs(basis.frequency / axes.frequency - 1) > FIELD_TOLERANCE:
         cause = f"it was made for {basis.frequency:.2f} MHz, and the scan is at {axes.frequency:.2f} MHz."
-        raise input_error(
-            basis.source, cause, "Use a basis for this field, or simulate one with `mrsx basis`."
-        )
+        raise input_error(basis.source, cause, "Use a basis for this field, or simulate one with `mrsx basis`.")
     if len(basis.values) == 1 and (len(axes.echo_time) == 1 or basis.kind == "peaks"):
         return [0] * len(axes.echo_time)
     rows = []
@@ -76,9 +74,7 @@ def echo_rows(basis: Signals, axes: Axes) -> list[int]:
                 else "it has several echo times, and the scan records none."
             )
             raise input_error(
-                basis.source,
-                cause,
-                "Simulate a basis at the scan's echo times, with `basis_for` or --sequence.",
+                basis.source, cause, "Simulate a basis at the scan's echo times, with `basis_for` or --sequence."
             )
         rows.append(int(same[np.nan_to_num(np.abs(np.array(basis.start)[same] - start)).argmin()]))
     return rows
@@ -90,9 +86,7 @@ def _delayed(basis: Signals, row: int, start: float) -> Array:
     if not abs(delay) > 1e-7:
         return values
     if delay < 0:
-        cause = (
-            f"it starts {basis.start[row] * 1e3:g} ms after the echo top, and the scan {start * 1e3:g} ms."
-        )
+        cause = f"it starts {basis.start[row] * 1e3:g} ms after the echo top, and the scan {start * 1e3:g} ms."
         raise input_error(basis.source, cause, "Simulate it with the scan's acquisition_start.")
     points = values.shape[-1]
     ramp = np.exp(2j * np.pi * np.fft.fftfreq(2 * points, basis.dwell) * delay)

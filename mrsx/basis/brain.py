@@ -39,11 +39,7 @@ MACROMOLECULES = {"MM09": 12.0, "MM12": 3.6, "MM14": 9.0, "MM17": 4.5, "MM20": 1
 # `relaxation.yaml`. Macromolecules: Behar et al. (Magn Reson Med 1994, 32:294) found 44 ms at 2.1 T,
 # and Murali-Manohar et al. (Magn Reson Med 2020, 84:542) 13 to 37 ms at 9.4 T; ours are round values between.
 _FIELDS = (63.9, 123.2, 297.2)
-_T2 = {
-    "metabolite": (0.279, 0.194, 0.131),
-    "macromolecule": (0.045, 0.035, 0.025),
-    "lipid": (0.08, 0.07, 0.06),
-}
+_T2 = {"metabolite": (0.279, 0.194, 0.131), "macromolecule": (0.045, 0.035, 0.025), "lipid": (0.08, 0.07, 0.06)}
 
 
 def typical_concentration(name: str) -> float:

@@ -9,16 +9,7 @@ import numpy as np
 from mrsx.errors import input_error
 from mrsx.names import canonical
 
-PIECES = (
-    "phase",
-    "phase_slope",
-    "shift",
-    "lorentzian",
-    "gaussian",
-    "asymmetry",
-    "signal_shift",
-    "signal_damping",
-)
+PIECES = ("phase", "phase_slope", "shift", "lorentzian", "gaussian", "asymmetry", "signal_shift", "signal_damping")
 
 
 @dataclass(frozen=True)
@@ -57,9 +48,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def number_between(name: str, value: Any, low: float, high: float) -> float:
     """Check that low <= value < high."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not low <= value < high:
-        raise input_error(
-            name, f"{value!r} is not usable.", f"Give a fraction from {low:g} to below {high:g}."
-        )
+        raise input_error(name, f"{value!r} is not usable.", f"Give a fraction from {low:g} to below {high:g}.")
     return float(value)
 
 
@@ -99,8 +88,6 @@ def fit_options(**given: Any) -> FitOptions:
     if given.get("t2", "prior") not in ("prior", "known", "free"):
         raise input_error("t2", f"{given['t2']!r} is not known.", "Give 'prior', 'known' or 'free'.")
     times = dict(given.get("t2_values") or {}).items()
-    given["t2_values"] = tuple(
-        sorted((canonical(n), positive(f"T2 of {n}", t, "seconds", 5)) for n, t in times)
-    )
+    given["t2_values"] = tuple(sorted((canonical(n), positive(f"T2 of {n}", t, "seconds", 5)) for n, t in times))
     given["fixed"] = _fixed(given.get("fixed") or ())
     return FitOptions(**given)

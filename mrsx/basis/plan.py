@@ -1,6 +1,7 @@
 """Set up the fitter's model for one basis, one way of sampling and one set of options."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -35,9 +36,7 @@ def _signal_priors(name: str, frequency: float) -> tuple[float, float]:
     if name in BROAD:
         return 2 * np.pi * frequency * BROAD[name].shift_sd, np.pi * frequency * BROAD[name].width_sd
     damping = (
-        SIGNAL_DAMPING * np.sqrt(frequency / 123.2)
-        if is_metabolite(name)
-        else np.pi * frequency * _MEASURED_WIDTH
+        SIGNAL_DAMPING * np.sqrt(frequency / 123.2) if is_metabolite(name) else np.pi * frequency * _MEASURED_WIDTH
     )
     return 2 * np.pi * frequency * SIGNAL_SHIFT / (2 if name in SUMS["tNAA"] else 1), damping
 
@@ -56,9 +55,7 @@ def _parameters(
     size, own, fixed = len(names), basis.singlet, dict(options.fixed)
     width, zeros = np.pi * _TYPICAL_WIDTH * frequency, np.zeros(size)
     shift_sd, damping_sd = np.array([_signal_priors(name, frequency) for name in names]).T
-    shared = np.array(
-        [0, 0, 0, max(0.5 * width - own.lorentz, 0), max(0.5 * width**2 / _LN16 - own.gauss, 0), 0]
-    )
+    shared = np.array([0, 0, 0, max(0.5 * width - own.lorentz, 0), max(0.5 * width**2 / _LN16 - own.gauss, 0), 0])
     shared_sd = [np.pi, _PHASE_SLOPE, 4 * width, 3 * width, 3 * width**2, 0.05 * width**3]
     shared_lower = [-np.inf, -np.inf, -np.inf, -own.lorentz, -own.gauss, -np.inf]
     values = {
@@ -69,10 +66,10 @@ def _parameters(
     for index, value in values.items():
         shared[index] = shared[index] if value is None else value
     alone = size > 1 and options.priors  # otherwise a signal's own shift and damping repeat the shared ones
-    start = [zeros, shared, zeros, zeros]
-    lower = [zeros, shared_lower, zeros - np.inf, -3 * damping_sd]
-    sd = [zeros + np.inf, shared_sd, shift_sd, damping_sd]
-    free = [
+    start: list[Any] = [zeros, shared, zeros, zeros]
+    lower: list[Any] = [zeros, shared_lower, zeros - np.inf, -3 * damping_sd]
+    sd: list[Any] = [zeros + np.inf, shared_sd, shift_sd, damping_sd]
+    free: list[Any] = [
         np.full(size, True),
         [piece not in fixed for piece in PIECES[:SHARED]],
         *(np.full(size, alone and piece not in fixed) for piece in PIECES[SHARED:]),
@@ -125,25 +122,14 @@ def _search(names: tuple[str, ...], signals: Array, bins: Array, axes: Axes, opt
     most = min(round(options.max_shift * per_ppm), axes.points - 1)
     lags = np.arange(-most, most + 1) if shift is None else np.array([round(-fixed["shift"] * per_ppm)])
     return Search(
-        np.vstack([template, footprint]),
-        span.start + int(lags[0]),
-        lags,
-        reach,
-        echo,
-        fixed.get("phase"),
-        shift,
+        np.vstack([template, footprint]), span.start + int(lags[0]), lags, reach, echo, fixed.get("phase"), shift
     )
 
 
 def _noise_bands(axes: Axes, window: tuple[float, float]) -> tuple[tuple[int, Array], ...]:
     (low, top), (bottom, high) = _NOISE_BANDS
-    spans = [
-        axes.bins(low, min(top, window[0] - 0.5), _FLAT),
-        axes.bins(max(bottom, window[1] + 0.5), high, _FLAT),
-    ]
-    trends = [
-        (s.start, np.linalg.qr(np.vander(np.linspace(-1, 1, len(s)), 4))[0]) for s in spans if len(s) >= 48
-    ]
+    spans = [axes.bins(low, min(top, window[0] - 0.5), _FLAT), axes.bins(max(bottom, window[1] + 0.5), high, _FLAT)]
+    trends = [(s.start, np.linalg.qr(np.vander(np.linspace(-1, 1, len(s)), 4))[0]) for s in spans if len(s) >= 48]
     return tuple((first, np.ascontiguousarray(q.T)) for first, q in trends)
 
 
@@ -151,9 +137,7 @@ def signal_names(basis: Signals, options: FitOptions) -> tuple[str, ...]:
     """The basis's signals, and then the broad ones that it lacks and that lie in the window."""
     wanted = basis.kind != "peaks" if options.macromolecules is None else options.macromolecules
     low, high = options.window
-    added = (
-        n for n in missing_from(basis.names) if wanted and any(low < at < high for at, *_ in BROAD[n].lines)
-    )
+    added = (n for n in missing_from(basis.names) if wanted and any(low < at < high for at, *_ in BROAD[n].lines))
     names = (*basis.names, *added)
     if unknown := sorted(set(dict(options.t2_values)) - {*names, *SUMS, "MM"}):
         raise input_error("t2_values", f"the basis has no {unknown[0]}.", f"It has {', '.join(names)}.")
@@ -168,18 +152,13 @@ def make_plan(basis: Signals, axes: Axes, options: FitOptions, relaxing: bool = 
     names, offset = signal_names(basis, options), int(window.start - bins[0])
     added = list(names[len(basis.names) :])
     spectra = np.stack(
-        [
-            band_spectra(basis, row, added, axes, start, bins)
-            for row, start in zip(rows, axes.start, strict=True)
-        ]
+        [band_spectra(basis, row, added, axes, start, bins) for row, start in zip(rows, axes.start, strict=True)]
     )
     signals = band_signals(spectra, offset)
     points = signals.shape[-1]
     tau = np.array(axes.start)[:, None] + np.arange(points) / (2 * points * axes.hertz_per_bin)
     # With each signal about as large as one unit of noise, amplitudes are near their own signal-to-noise ratios.
-    shaped = np.fft.fft(
-        signals * np.exp(-np.pi * _TYPICAL_WIDTH * axes.frequency * np.abs(tau))[:, None], 2 * points
-    )
+    shaped = np.fft.fft(signals * np.exp(-np.pi * _TYPICAL_WIDTH * axes.frequency * np.abs(tau))[:, None], 2 * points)
     scale = np.sqrt((shaped.real[..., offset : offset + len(window)] ** 2).sum(axis=-1).mean(axis=0))
     if not scale[: len(basis.names)].any():
         raise input_error(basis.source, "it has no signal in the window.", "Check the basis and the window.")

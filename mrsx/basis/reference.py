@@ -77,9 +77,7 @@ def _fit_singlet(signal: Array, dwell: float, frequency: float, centre: float, p
 
     p = least_squares(lambda p: solve(p)[0], [0.0, 2.0, 0.0], method="lm").x
     amplitude, offset = solve(p)[1], centre - (peak + p[0]) / frequency - ppm
-    return Singlet(
-        offset, max(p[1], 0.0), max(10 * p[2], 0.0), abs(amplitude) / 3, float(np.angle(amplitude))
-    )
+    return Singlet(offset, max(p[1], 0.0), max(10 * p[2], 0.0), abs(amplitude) / 3, float(np.angle(amplitude)))
 
 
 def _with_whole_first_point(values: Array) -> Array:

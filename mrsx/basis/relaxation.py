@@ -28,11 +28,7 @@ def _shipped() -> Any:
 def _for_field(document: Any, tesla: float, source: object) -> Constants:
     try:
         top = {str(key).lower(): value for key, value in document.items()}
-        near = [
-            table
-            for field, table in top.pop("fields", {}).items()
-            if abs(as_number(field) / tesla - 1) < _NEAR
-        ]
+        near = [table for field, table in top.pop("fields", {}).items() if abs(as_number(field) / tesla - 1) < _NEAR]
         tables = {str(key).lower(): dict(value) for part in (*near[:1], top) for key, value in part.items()}
     except (AttributeError, TypeError, ValueError):
         raise input_error(source, "it is not a table of constants.", "Write, say, t2: {gm: 0.11}.") from None
@@ -42,13 +38,9 @@ def _for_field(document: Any, tesla: float, source: object) -> Constants:
             raise input_error(source, f"{kind!r} is not known.", f"Give {', '.join(_LARGEST)}.")
         for key, value in table.items():
             if not 0 < (number := as_number(value)) <= _LARGEST[kind]:
-                raise input_error(
-                    source, f"{kind} of {key} is {value!r}.", "Give times in seconds, and g/ml."
-                )
+                raise input_error(source, f"{kind} of {key} is {value!r}.", "Give times in seconds, and g/ml.")
             plain = str(key).lower()
-            out.setdefault(kind, {})[plain if plain in (*TISSUES, "metabolite") else canonical(str(key))] = (
-                number
-            )
+            out.setdefault(kind, {})[plain if plain in (*TISSUES, "metabolite") else canonical(str(key))] = number
     return out
 
 
@@ -56,9 +48,7 @@ def load(constants: PathLike | Mapping[str, Any] | None) -> Mapping[str, Any]:
     """The user's constants, checked, from a mapping or a YAML file."""
     if constants is None:
         return {}
-    document, source = (
-        (constants, "constants") if isinstance(constants, Mapping) else (read_yaml(constants), constants)
-    )
+    document, source = (constants, "constants") if isinstance(constants, Mapping) else (read_yaml(constants), constants)
     _for_field(document, 3.0, source)
     return document
 
@@ -71,11 +61,7 @@ def constants_for(frequency: float, own: Mapping[str, Any] | None = None) -> Con
 
 def time_of(table: Mapping[str, float], name: str) -> float:
     """The T1 or T2 of a tissue's water or of a signal; NaN if unknown."""
-    keys = [
-        name,
-        *(total for total, parts in SUMS.items() if name in parts),
-        *["metabolite"] * (name not in TISSUES),
-    ]
+    keys = [name, *(total for total, parts in SUMS.items() if name in parts), *["metabolite"] * (name not in TISSUES)]
     return next((table[key] for key in keys if key in table), np.nan)
 
 

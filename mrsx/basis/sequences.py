@@ -36,9 +36,7 @@ def recognise(name: str) -> str | None:
 
 def sequence_name(name: str) -> str:
     if not (known := recognise(str(name))):
-        raise input_error(
-            "sequence", f"{name!r} cannot be simulated.", f"Give one of {', '.join(SEQUENCES)}."
-        )
+        raise input_error("sequence", f"{name!r} cannot be simulated.", f"Give one of {', '.join(SEQUENCES)}.")
     return known
 
 

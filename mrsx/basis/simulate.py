@@ -38,9 +38,7 @@ def check_sampling(frequency: float, dwell: float, points: int, linewidth: float
 def seconds(name: str, value: ArrayLike, longest: float = LONGEST_ECHO_TIME) -> Array:
     times = np.asarray(value, float)
     if times.ndim > 1 or not times.size or not ((times >= 0) & (times <= longest)).all():
-        raise input_error(
-            name, f"{value!r:.60} is not within 0 to {longest:g} s.", "Give it in seconds, not ms."
-        )
+        raise input_error(name, f"{value!r:.60} is not within 0 to {longest:g} s.", "Give it in seconds, not ms.")
     return times
 
 
@@ -81,10 +79,7 @@ def simulate_basis(
     check_sampling(frequency, dwell, points, linewidth)
     if echo_time is None and sequence != "fid":
         raise input_error("echo_time", f"{sequence} needs one.", "Give it in seconds.")
-    given, mixing = (
-        seconds("echo_time", 0 if echo_time is None else echo_time),
-        seconds("mixing_time", mixing_time),
-    )
+    given, mixing = (seconds("echo_time", 0 if echo_time is None else echo_time), seconds("mixing_time", mixing_time))
     echoes = np.atleast_1d(given)
     starts = np.broadcast_to(np.asarray(acquisition_start, float), echoes.shape)
     own = own_systems(spin_systems)
@@ -95,9 +90,7 @@ def simulate_basis(
     if unknown := [name for name in names if name not in systems]:
         raise input_error("metabolites", f"{unknown[0]!r} is not known.", f"Known are {', '.join(systems)}.")
     limits.within("basis", "values", len(echoes) * len(names) * points, _MOST_VALUES)
-    sequences = [
-        steps(sequence, te, te1, float(mixing), start) for te, start in zip(echoes, starts, strict=True)
-    ]
+    sequences = [steps(sequence, te, te1, float(mixing), start) for te, start in zip(echoes, starts, strict=True)]
     signals = np.zeros((len(echoes), len(names), points), complex)
     with one_blas_thread():
         unit = transitions(np.zeros(1), np.zeros((1, 1)), sequences)[1]

@@ -58,9 +58,7 @@ class _Commands(click.Group):
             raise click.ClickException(f"{place}{error.strerror or error}.") from None
 
 
-@click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
-)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="mrsx")
 def main() -> None:
     """Fit MR spectroscopy of whole cohorts, with error bars.

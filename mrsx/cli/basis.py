@@ -45,5 +45,6 @@ def command(
         raise click.UsageError("Give a sequence and --frequency, or --like, or --convert.")
     mrsx.write_basis(basis, output, overwrite=overwrite)
     click.echo(
-        f"Wrote {output}: {basis.attrs['source']} at {float(basis['frequency']):g} MHz, with {', '.join(basis['metabolite'].values)}."
+        f"Wrote {output}: {basis.attrs['source']} at {float(basis['frequency']):g} MHz, "
+        f"with {', '.join(basis['metabolite'].values)}."
     )

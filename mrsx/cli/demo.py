@@ -9,9 +9,7 @@ from mrsx.cli.run import run_and_tell
 
 
 @click.command()
-@click.option(
-    "-o", "--output", default="demo", show_default=True, metavar="DIR", help="Folder for the results."
-)
+@click.option("-o", "--output", default="demo", show_default=True, metavar="DIR", help="Folder for the results.")
 @options.cluster
 @options.overwrite
 def command(output: str, **given: Any) -> None:

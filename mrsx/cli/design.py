@@ -18,17 +18,11 @@ def _targets(texts: tuple[str, ...]) -> dict[str, float]:
 @click.command()
 @click.option("-o", "--output", required=True, metavar="DIR", help="Folder for design.csv and design.png.")
 @click.option(
-    "--target",
-    required=True,
-    multiple=True,
-    metavar="NAME[=WEIGHT]",
-    help="A metabolite or a sum. Can be repeated.",
+    "--target", required=True, multiple=True, metavar="NAME[=WEIGHT]", help="A metabolite or a sum. Can be repeated."
 )
 @click.option("--frequency", type=float, required=True, metavar="MHZ", help="Spectrometer frequency.")
 @click.option("--scans", type=int, default=128, show_default=True, help="Scans in all.")
-@click.option(
-    "--t2", type=click.Choice(["prior", "known", "free"]), help="What the fit knows of T2.  [default: prior]"
-)
+@click.option("--t2", type=click.Choice(["prior", "known", "free"]), help="What the fit knows of T2.  [default: prior]")
 @click.option(
     "--t2-value",
     "t2_values",
@@ -49,9 +43,7 @@ def _targets(texts: tuple[str, ...]) -> dict[str, float]:
 @click.option("--linewidth", type=float, metavar="PPM", help="FWHM.  [default: 0.045]")
 @click.option("--macromolecules", type=float, metavar="FACTOR", help="Times the usual.  [default: 1]")
 @click.option(
-    "--sampling",
-    type=click.Choice(["half", "maximum"]),
-    help="Start at the echo top, or before it.  [default: half]",
+    "--sampling", type=click.Choice(["half", "maximum"]), help="Start at the echo top, or before it.  [default: half]"
 )
 @click.option(
     "--shortest-te",
@@ -62,9 +54,7 @@ def _targets(texts: tuple[str, ...]) -> dict[str, float]:
     metavar="S",
     help="Shortest echo time.",
 )
-@click.option(
-    "--longest-te", type=float, default=0.3, show_default=True, metavar="S", help="Longest echo time."
-)
+@click.option("--longest-te", type=float, default=0.3, show_default=True, metavar="S", help="Longest echo time.")
 @click.option(
     "--te-step",
     type=click.FloatRange(0.0005, 1),
@@ -81,9 +71,7 @@ def _targets(texts: tuple[str, ...]) -> dict[str, float]:
     metavar="TE=SCANS",
     help="Also score this design, with TE in seconds.",
 )
-@click.option(
-    "--verify", type=int, metavar="N", help="Check the recommended design with N simulated experiments."
-)
+@click.option("--verify", type=int, metavar="N", help="Check the recommended design with N simulated experiments.")
 @options.overwrite
 def command(output: str, target: tuple[str, ...], longest_te: float, te_step: float, **given: Any) -> None:
     """Find the echo times, and the scans at each, that measure a metabolite best.

@@ -26,11 +26,7 @@ def command(inputs: tuple[str, ...], output: str, overwrite: bool, **given: Any)
     from mrsx.io.store import save
 
     entry = entry_named(inputs[0]) if len(inputs) == 1 else None
-    ds = (
-        entry.open()
-        if entry
-        else open_cohort(inputs[0] if len(inputs) == 1 else inputs, **options.given(given))
-    )
+    ds = entry.open() if entry else open_cohort(inputs[0] if len(inputs) == 1 else inputs, **options.given(given))
     save(ds, output, overwrite=overwrite)
     click.echo(f"Wrote {output}: {', '.join(f'{dim} {size}' for dim, size in ds['fid'].sizes.items())}.")
     if failed := json.loads(ds.attrs.get("unreadable", "{}")):

@@ -39,12 +39,7 @@ def flag(name: str, text: str) -> Decorator:
 
 def off(name: str, target: str, text: str) -> Decorator:
     return click.option(
-        name,
-        target,
-        is_flag=True,
-        default=None,
-        callback=lambda _, __, given: False if given else None,
-        help=text,
+        name, target, is_flag=True, default=None, callback=lambda _, __, given: False if given else None, help=text
     )
 
 
@@ -74,23 +69,14 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output that differs.")
 opening = together(
     click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
-    click.option(
-        "--water", multiple=True, metavar="FILE...", help="Water reference: one, or one for each scan."
-    ),
-    click.option(
-        "--ecc", multiple=True, metavar="FILE...", help="Eddy-current reference, if not the water scan."
-    ),
+    click.option("--water", multiple=True, metavar="FILE...", help="Water reference: one, or one for each scan."),
+    click.option("--ecc", multiple=True, metavar="FILE...", help="Eddy-current reference, if not the water scan."),
     click.option("--mask", multiple=True, metavar="FILE...", help="Image of the voxels to fit."),
     click.option(
-        "--tissue",
-        multiple=True,
-        metavar="FILE...",
-        help="A label image; GM, WM and CSF maps; or three fractions.",
+        "--tissue", multiple=True, metavar="FILE...", help="A label image; GM, WM and CSF maps; or three fractions."
     ),
     click.option("--labels", help="Values in the label image, if not csf=1,gm=2,wm=3."),
-    click.option(
-        "--psf", help="Weight the fractions by a point-spread function: sinc, hamming, or a FWHM in voxels."
-    ),
+    click.option("--psf", help="Weight the fractions by a point-spread function: sinc, hamming, or a FWHM in voxels."),
     click.option("--dwell", type=float, metavar="S", help="Dwell time, for files that lack it."),
     click.option("--frequency", type=float, metavar="MHZ", help="Spectrometer frequency, likewise."),
     click.option("--echo-time", type=float, metavar="S", help="Echo time, likewise."),
@@ -101,10 +87,7 @@ opening = together(
 simulating = together(
     click.option("--te1", type=float, metavar="S", help="First echo time of PRESS.  [default: 0.012]"),
     click.option(
-        "--metabolites",
-        callback=names,
-        metavar="A,B,...",
-        help="The signals to simulate, if not the usual 19.",
+        "--metabolites", callback=names, metavar="A,B,...", help="The signals to simulate, if not the usual 19."
     ),
     click.option("--spin-systems", metavar="FILE", help="YAML file of further spin systems."),
 )

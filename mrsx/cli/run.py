@@ -34,9 +34,7 @@ def run_and_tell(source: Any, output: str, **given: Any) -> None:
 
 @click.command(cls=options.ListCommand)
 @click.option("-o", "--output", required=True, metavar="DIR", help="Folder for the results.")
-@click.option(
-    "--basis", metavar="FILE", help="LCModel .BASIS file, or a folder of FSL-MRS JSON or jMRUI text."
-)
+@click.option("--basis", metavar="FILE", help="LCModel .BASIS file, or a folder of FSL-MRS JSON or jMRUI text.")
 @click.option(
     "--sequence",
     metavar="NAME",
@@ -51,56 +49,32 @@ def run_and_tell(source: Any, output: str, **given: Any) -> None:
 @off("--no-eddy-currents", "eddy_currents", "Leave out the eddy-current correction.")
 @off("--no-water-removal", "water_removal", "Leave residual water in.")
 @flag("--lipid-removal", "Remove lipid, and lactate with it.")
-@click.option(
-    "--align-on", type=click.Choice(["metabolites", "water"]), help="What to align the transients on."
-)
+@click.option("--align-on", type=click.Choice(["metabolites", "water"]), help="What to align the transients on.")
 @flag("--shared-drift", "Estimate one drift for all voxels of a scan.")
 @click.option("--window", type=(float, float), metavar="PPM PPM", help="Range to fit.  [default: 0.2 4.0]")
 @click.option(
-    "--stiffness",
-    type=float,
-    metavar="PPM",
-    help="Of the baseline, per degree of freedom.  [default: chosen]",
+    "--stiffness", type=float, metavar="PPM", help="Of the baseline, per degree of freedom.  [default: chosen]"
 )
 @off("--no-baseline", "baseline", "Fit no baseline.")
 @off("--no-macromolecules", "macromolecules", "Add no macromolecule and lipid signals.")
 @click.option("--reference", metavar="NAME", help="Denominator of the ratios.  [default: tCr]")
+@click.option("--t2", type=click.Choice(["prior", "known", "free"]), help="For scans with several echo times.")
 @click.option(
-    "--t2", type=click.Choice(["prior", "known", "free"]), help="For scans with several echo times."
+    "--t2-value", "t2_values", multiple=True, callback=options.pairs, metavar="NAME=S", help="Expected T2, likewise."
 )
 @click.option(
-    "--t2-value",
-    "t2_values",
-    multiple=True,
-    callback=options.pairs,
-    metavar="NAME=S",
-    help="Expected T2, likewise.",
+    "--water-concentration", type=float, metavar="MM", help="Visible water, in place of the tissue correction."
 )
 @click.option(
-    "--water-concentration",
-    type=float,
-    metavar="MM",
-    help="Visible water, in place of the tissue correction.",
-)
-@click.option(
-    "--metabolite-relaxation",
-    type=float,
-    metavar="FACTOR",
-    help="Such as exp(TE/T2), in place of the tables.",
+    "--metabolite-relaxation", type=float, metavar="FACTOR", help="Such as exp(TE/T2), in place of the tables."
 )
 @click.option("--constants", metavar="FILE", help="YAML file of water contents and relaxation times.")
 @click.option("--min-snr", type=float, help="Quality limit.  [default: 5]")
 @click.option("--max-fwhm", type=float, metavar="PPM", help="Quality limit.  [default: 0.1]")
-@click.option(
-    "--max-residual", type=float, metavar="SHARE", help="Quality limit, of the tallest peak.  [default: 0.1]"
-)
+@click.option("--max-residual", type=float, metavar="SHARE", help="Quality limit, of the tallest peak.  [default: 0.1]")
 @click.option("--bootstrap", type=int, metavar="N", help="Bootstrap over transients, with N resamples.")
-@click.option(
-    "--bootstrap-block", type=int, metavar="N", help="Transients drawn together.  [default: a phase cycle]"
-)
-@click.option(
-    "--residual-bootstrap", type=int, metavar="N", help="Bootstrap of the residual, for averaged scans."
-)
+@click.option("--bootstrap-block", type=int, metavar="N", help="Transients drawn together.  [default: a phase cycle]")
+@click.option("--residual-bootstrap", type=int, metavar="N", help="Bootstrap of the residual, for averaged scans.")
 @flag("--er-arsos", "Check for outlying transients by ER-ARSOS.")
 @flag("--model-error", "Refit under other baselines.")
 @flag("--error-budget", "All of these that a scan allows, side by side.")
@@ -124,9 +98,7 @@ def run_and_tell(source: Any, output: str, **given: Any) -> None:
 )
 @click.option("--group-by", metavar="COLUMN", help="Compare the groups of this column.")
 @click.option(
-    "--region",
-    type=click.Choice(["all", "gm", "wm"]),
-    help="For those two, first average this region of each scan.",
+    "--region", type=click.Choice(["all", "gm", "wm"]), help="For those two, first average this region of each scan."
 )
 @flag("--correspond", "For those two, voxels of equal index are the same anatomy.")
 @click.option("--max-subsets", type=int, metavar="N", help="For those two.  [default: 1000]")

@@ -35,9 +35,7 @@ class Criterion:
     def gains(self, scans: Array) -> tuple[float, Array]:
         """The variance, and how much one more scan at each echo time would lower it, to first order."""
         spread = self.targets @ self._inverted(scans)[1]
-        return float((spread * self.targets).sum()), self.scan.reshape(len(self.scan), -1) @ (
-            spread.T @ spread
-        ).ravel()
+        return float((spread * self.targets).sum()), self.scan.reshape(len(self.scan), -1) @ (spread.T @ spread).ravel()
 
 
 def best_shares(criterion: Criterion, total: int) -> tuple[Array, float]:

@@ -63,8 +63,7 @@ class Assumptions:
 
     def options(self) -> FitOptions:
         shared = {
-            name: getattr(self, name)
-            for name in ("t2", "t2_values", "priors", "baseline", "stiffness", "window")
+            name: getattr(self, name) for name in ("t2", "t2_values", "priors", "baseline", "stiffness", "window")
         }
         return fit_options(**shared, macromolecules=False)
 
@@ -78,15 +77,12 @@ class Assumptions:
         for total in given.keys() & SUMS.keys():
             parts, value = [part for part in SUMS[total] if part in out], given.pop(total)
             out |= {
-                part: value * typical_concentration(part) / sum(map(typical_concentration, parts))
-                for part in parts
+                part: value * typical_concentration(part) / sum(map(typical_concentration, parts)) for part in parts
             }
         out |= given
         if unknown := [name for name in out if name.lower() not in known and name not in MACROMOLECULES]:
             raise input_error(
-                unknown[0],
-                "it is not a known metabolite.",
-                f"Known are {', '.join([*known.values(), *SUMS])}.",
+                unknown[0], "it is not a known metabolite.", f"Known are {', '.join([*known.values(), *SUMS])}."
             )
         return {name: value for name, value in out.items() if value > 0}
 
@@ -116,9 +112,7 @@ class Experiment:
         """The Fisher matrix of one scan at each echo time (echo, parameter, parameter), and that of the priors."""
         plan, model, count = self.plan, self.plan.model, len(self.x)
         smooth, scans = plan.spline.smoother(self.assumptions.stiffness), []
-        problem = Problem(
-            np.zeros((1, 2, len(plan.ppm))), np.ones(1), smooth, plan.ratios * 0, np.zeros(count)
-        )
+        problem = Problem(np.zeros((1, 2, len(plan.ppm))), np.ones(1), smooth, plan.ratios * 0, np.zeros(count))
         for e in range(len(self.echo_times)):
             one = {name: getattr(model, name)[e : e + 1] for name in ("basis", "tau", "elapsed")}
             fitter = Fitter(replace(plan, model=model._replace(**one)))
@@ -138,23 +132,15 @@ def _voigt(linewidth: float, frequency: float) -> tuple[float, float]:
 def _noise(assumptions: Assumptions, dwell: float, points: int) -> float:
     """Fixed by a standard spectrum, so that changing a concentration, a T2 or the linewidth leaves it alone."""
     time, (lorentz, gauss) = np.arange(points) * dwell, _voigt(_REFERENCE_WIDTH, assumptions.frequency)
-    singlet = (
-        3
-        * typical_concentration("tNAA")
-        * np.exp(-_REFERENCE_ECHO / typical_t2("NAA", assumptions.frequency))
-    )
-    return float(
-        singlet * (np.exp(-lorentz * time - gauss * time**2).sum() - 0.5) / assumptions.snr / np.sqrt(points)
-    )
+    singlet = 3 * typical_concentration("tNAA") * np.exp(-_REFERENCE_ECHO / typical_t2("NAA", assumptions.frequency))
+    return float(singlet * (np.exp(-lorentz * time - gauss * time**2).sum() - 0.5) / assumptions.snr / np.sqrt(points))
 
 
 def make_experiment(assumptions: Assumptions, echo_times: Array, wanted: Sequence[str]) -> Experiment:
     a, amounts = assumptions, assumptions.amounts(wanted)
     if echo_times.min() < a.shortest_echo_time - 1e-9:
         cause = f"{echo_times.min():g} s is below the shortest, {a.shortest_echo_time:g} s."
-        raise input_error(
-            "echo_times", cause, "Lower shortest_echo_time (--shortest-te) if the scanner allows it."
-        )
+        raise input_error("echo_times", cause, "Lower shortest_echo_time (--shortest-te) if the scanner allows it.")
     # Maximum-echo sampling starts as soon after the last pulse as it does at the shortest echo time.
     starts = (a.shortest_echo_time - echo_times).round(7) / 2 * (a.sampling == "maximum") + 0.0
     points = 2 ** round(np.log2(_SECONDS * _BANDWIDTH * a.frequency))
@@ -164,20 +150,14 @@ def make_experiment(assumptions: Assumptions, echo_times: Array, wanted: Sequenc
         "echo_time": echo_times,
         "acquisition_start": starts,
     }
-    broad, own = (
-        [name for name in amounts if name in MACROMOLECULES],
-        [name for name in amounts if name not in MACROMOLECULES],
-    )
-    spins = simulate_basis(
-        "press", te1=a.te1, points=points, metabolites=own, spin_systems=a.spin_systems, **sampling
-    )
+    broad = [name for name in amounts if name in MACROMOLECULES]
+    own = [name for name in amounts if name not in MACROMOLECULES]
+    spins = simulate_basis("press", te1=a.te1, points=points, metabolites=own, spin_systems=a.spin_systems, **sampling)
     tau = starts[:, None] + spins["time"].values
     lines = np.array([[broad_signal(name, times, a.frequency, WATER_PPM) for name in broad] for times in tau])
     signals = np.concatenate([spins.values, lines.reshape(len(tau), -1, points)], axis=1)
     basis = make_basis(signals, [*own, *broad], **sampling, **spins.attrs)
-    axes = Axes(
-        sampling["dwell"], points, a.frequency, WATER_PPM, tuple(echo_times.tolist()), tuple(starts.tolist())
-    )
+    axes = Axes(sampling["dwell"], points, a.frequency, WATER_PPM, tuple(echo_times.tolist()), tuple(starts.tolist()))
     plan, noise = make_plan(unpack(basis), axes, a.options(), True), _noise(a, axes.dwell, points)
     x = plan.start.copy()
     x[: plan.size] = np.array([amounts[name] for name in plan.names]) * plan.scale / (noise * np.sqrt(points))

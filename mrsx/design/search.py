@@ -38,9 +38,7 @@ def targets_of(target: Target) -> dict[str, float]:
     )
     if not given:
         raise input_error("target", "there is none.", "Name a metabolite.")
-    weights = {
-        canonical(name): positive(f"weight of {name}", weight, "a number") for name, weight in given.items()
-    }
+    weights = {canonical(name): positive(f"weight of {name}", weight, "a number") for name, weight in given.items()}
     return {name: weight / sum(weights.values()) for name, weight in weights.items()}
 
 
@@ -52,14 +50,10 @@ def _relative(experiment: Experiment, name: str) -> Array:
     """The row that takes the parameters to a signal or a sum, over its expected value."""
     parts = {p.lower() for part in map(canonical, name.split("+")) for p in SUMS.get(part, (part,))}
     row = np.zeros(len(experiment.x))
-    row[: experiment.plan.size] = (
-        np.array([n.lower() in parts for n in experiment.plan.names]) / experiment.plan.scale
-    )
+    row[: experiment.plan.size] = np.array([n.lower() in parts for n in experiment.plan.names]) / experiment.plan.scale
     if not row.any():
         raise input_error(
-            name,
-            "its expected concentration is zero.",
-            "Give one in mM, with concentrations= (--concentration).",
+            name, "its expected concentration is zero.", "Give one in mM, with concentrations= (--concentration)."
         )
     return row / (row @ experiment.x)
 
@@ -78,10 +72,7 @@ def _reason(experiment: Experiment, scans: Array, bound: float) -> str:
 
 
 def _scored(experiment: Experiment, criterion: Criterion, scans: Array) -> xr.Dataset:
-    rows, bound = (
-        np.array([100 * _relative(experiment, name) for name in experiment.labels]),
-        criterion(scans),
-    )
+    rows, bound = (np.array([100 * _relative(experiment, name) for name in experiment.labels]), criterion(scans))
     variables = {
         "crb_percent": bound,
         "scans": ("echo_time", scans),
@@ -107,10 +98,7 @@ def _compare(experiment: Experiment, targets: Mapping[str, float], total: int) -
     criterion, times = _criterion(experiment, targets), experiment.echo_times
     singles = total * np.eye(len(times), dtype=int)
     single = np.array([criterion(scans) for scans in singles])
-    conventional, best = (
-        np.full((len(times) - 1, len(times) - 1), np.nan),
-        {"single": singles[single.argmin()]},
-    )
+    conventional, best = (np.full((len(times) - 1, len(times) - 1), np.nan), {"single": singles[single.argmin()]})
     for second, last, scans in _even_steps(times, total):
         conventional[second - 1, last - 1] = bound = criterion(scans)
         if "conventional" not in best or bound < criterion(best["conventional"]):
@@ -129,13 +117,10 @@ def _compare(experiment: Experiment, targets: Mapping[str, float], total: int) -
 
 
 def _swept(
-    work: Callable[[Experiment], xr.Dataset],
-    times: Array,
-    targets: Mapping[str, float],
-    given: Mapping[str, Any],
+    work: Callable[[Experiment], xr.Dataset], times: Array, targets: Mapping[str, float], given: Mapping[str, Any]
 ) -> xr.Dataset:
     """One result for each combination of those assumptions that are lists."""
-    axes = {name: np.asarray(given[name], float).tolist() for name in _SWEPT if np.ndim(given.get(name)) == 1}
+    axes = {name: np.asarray(given[name], float).tolist() for name in _SWEPT if np.ndim(given.get(name, 0)) == 1}
     results = []
     with one_blas_thread():
         for values in itertools.product(*axes.values()):
@@ -148,9 +133,7 @@ def _swept(
             )
             found["t2"] = (
                 "metabolite",
-                np.pad(
-                    1 / experiment.x[-plan.size :], (0, len(plan.weights) - plan.size), constant_values=np.nan
-                ),
+                np.pad(1 / experiment.x[-plan.size :], (0, len(plan.weights) - plan.size), constant_values=np.nan),
             )
             found = found.assign_coords(echo_time=times, metabolite=np.array(experiment.labels, object))
             results.append(
@@ -212,14 +195,9 @@ def design_experiment(
     return _swept(lambda experiment: _compare(experiment, targets, total), times, targets, assumptions)
 
 
-def score_design(
-    schedule: Mapping[float, int] | xr.DataArray, target: Target, **assumptions: Any
-) -> xr.Dataset:
+def score_design(schedule: Mapping[float, int] | xr.DataArray, target: Target, **assumptions: Any) -> xr.Dataset:
     """The bounds of a design: {echo time in seconds: scans}. The assumptions are those of `design_experiment`."""
     (times, scans), targets = schedule_of(schedule), targets_of(target)
     return _swept(
-        lambda experiment: _scored(experiment, _criterion(experiment, targets), scans),
-        times,
-        targets,
-        assumptions,
+        lambda experiment: _scored(experiment, _criterion(experiment, targets), scans), times, targets, assumptions
     )

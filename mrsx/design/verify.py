@@ -26,21 +26,14 @@ def _scans(experiment: Experiment, counts: Array, repeats: int, seed: int) -> It
     decayed = basis.values * np.exp(-experiment.x[-plan.size :, None] * elapsed[:, None])
     clean = np.array([experiment.amounts[name] for name in plan.names]) @ decayed * experiment.envelope(tau)
     echo = np.repeat(np.arange(len(counts)), counts)
-    timing: dict[str, Any] = {
-        "echo_time": experiment.echo_times[echo],
-        "acquisition_start": experiment.starts[echo],
-    }
+    timing: dict[str, Any] = {"echo_time": experiment.echo_times[echo], "acquisition_start": experiment.starts[echo]}
     for done in range(0, repeats, _BATCH):
-        noise = rng.standard_normal(
-            (min(_BATCH, repeats - done), len(echo), 2 * plan.points), np.float32
-        ).view(np.complex64)
+        noise = rng.standard_normal((min(_BATCH, repeats - done), len(echo), 2 * plan.points), np.float32).view(
+            np.complex64
+        )
         fid = clean[echo] + experiment.noise * noise
         yield from_array(
-            fid,
-            ("voxel", "acquisition", "time"),
-            dwell=float(basis["time"][1]),
-            frequency=plan.frequency,
-            **timing,
+            fid, ("voxel", "acquisition", "time"), dwell=float(basis["time"][1]), frequency=plan.frequency, **timing
         )
 
 
@@ -61,10 +54,8 @@ def verify_design(
     With priors, a bound is the width of a posterior, and the scatter can be smaller.
     """
     (times, counts), assumed = schedule_of(schedule), Assumptions(**assumptions)
-    experiment, out = (
-        make_experiment(assumed, times, parts_of(targets_of(target))),
-        score_design(schedule, target, **assumptions),
-    )
+    experiment = make_experiment(assumed, times, parts_of(targets_of(target)))
+    out = score_design(schedule, target, **assumptions)
     options, plan = asdict(assumed.options()), experiment.plan
     left = np.exp(-times[0] * experiment.x[-plan.size :]) if len(times) == 1 else 1
     truth = plan.weights @ (experiment.x[: plan.size] * left) * experiment.noise * np.sqrt(plan.points)
@@ -73,21 +64,14 @@ def verify_design(
         for ds in _scans(experiment, counts, whole_number("repeats", repeats, 2), seed)
     ]
     percent = 100 * np.concatenate([each["amplitude"].values for each in fits]) / truth
-    out["monte_carlo_percent"], out["bias_percent"] = (
-        ("metabolite", percent.std(axis=0, ddof=1)),
-        ("metabolite", percent.mean(axis=0) - 100),
-    )
+    out["monte_carlo_percent"] = ("metabolite", percent.std(axis=0, ddof=1))
+    out["bias_percent"] = ("metabolite", percent.mean(axis=0) - 100)
     if len(times) > 1:
         out["fitted_t2"] = xr.DataArray(
             np.concatenate([each["t2"].values for each in fits]), dims=("repeat", "metabolite")
         ).median("repeat")
     if n_resamples and counts.max() > 1:
         first = next(_scans(experiment, counts, _BATCH, seed))
-        drawn = bootstrap(
-            first, experiment.basis, n_resamples=n_resamples, seed=seed, corrected=True, **options
-        )
-        out["bootstrap_percent"] = (
-            "metabolite",
-            100 * np.sqrt((drawn["se"].values[0] ** 2).mean(axis=0)) / truth,
-        )
+        drawn = bootstrap(first, experiment.basis, n_resamples=n_resamples, seed=seed, corrected=True, **options)
+        out["bootstrap_percent"] = ("metabolite", 100 * np.sqrt((drawn["se"].values[0] ** 2).mean(axis=0)) / truth)
     return out

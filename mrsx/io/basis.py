@@ -26,9 +26,7 @@ _FORMATS = "Give an LCModel .BASIS file, or a folder of FSL-MRS JSON or jMRUI te
 
 def _folder_signals(folder: Path) -> Iterator[BasisSignal]:
     with reading(folder):
-        files = sorted(
-            f for f in folder.iterdir() if f.suffix.lower() in (".json", ".txt") and f.name[0] != "."
-        )
+        files = sorted(f for f in folder.iterdir() if f.suffix.lower() in (".json", ".txt") and f.name[0] != ".")
     limits.within(folder, "JSON and text files", len(files), limits.BASIS_SIGNALS, least=0)
     for file in files:
         kind = kind_of(file)
@@ -89,7 +87,7 @@ def read_basis(path: PathLike, *, frequency: float | None = None, conjugate: boo
         raise input_error(path, cause, "Add it to the file, or pass frequency= in MHz to read_basis.")
     for name, other in found.items():
         axes = [(signal.dwell, signal.frequency) for signal in (first, other)]
-        if not np.allclose(*axes, rtol=1e-4, atol=0, equal_nan=True):  # type: ignore[call-overload]
+        if not np.allclose(axes[0], axes[1], rtol=1e-4, atol=0, equal_nan=True):
             cause = f"{name} has (dwell, MHz) of {axes[1]}, but {first.name} has {axes[0]}."
             raise input_error(path, cause, "Keep the signals of one basis together, and no others.")
     points = min(signal.signal.size for signal in found.values())
@@ -109,9 +107,7 @@ def read_basis(path: PathLike, *, frequency: float | None = None, conjugate: boo
 def write_basis(basis: xr.DataArray, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a basis as an LCModel .BASIS file. One with no linewidth is given 1.5 Hz, as LCModel needs some."""
     if basis.sizes.get("echo_time", 1) > 1:
-        raise input_error(
-            path, "a .BASIS file holds one echo time.", "Select one, with basis.sel(echo_time=...)."
-        )
+        raise input_error(path, "a .BASIS file holds one echo time.", "Select one, with basis.sel(echo_time=...).")
     text = lcmodel.basis_text(basis.squeeze("echo_time") if "echo_time" in basis.dims else basis)
     with written(Path(path).expanduser(), overwrite) as partial:
         partial.write_text(text, encoding="ascii")

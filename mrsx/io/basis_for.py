@@ -22,9 +22,7 @@ def _sequence(ds: xr.Dataset) -> str:
     if len(known) > 1 or not (sequence := known.pop()):
         said = ", ".join(repr(name) for name in recorded if name)
         cause = (
-            f"the recorded sequence ({said}) is not one that mrsx can simulate."
-            if said
-            else "no sequence is recorded."
+            f"the recorded sequence ({said}) is not one that mrsx can simulate." if said else "no sequence is recorded."
         )
         raise input_error(
             "basis", cause, f"Give a basis (--basis), or name one of {', '.join(SEQUENCES)} (--sequence)."
@@ -35,12 +33,11 @@ def _sequence(ds: xr.Dataset) -> str:
 def _mixing_time(ds: xr.Dataset) -> float:
     times = np.unique(ds["mixing_time"].values) if "mixing_time" in ds.coords else np.full(1, np.nan)
     if len(times) > 1:
-        raise input_error(
-            "basis", "the scans differ in mixing time.", "Make a basis for each, or give mixing_time."
-        )
+        raise input_error("basis", "the scans differ in mixing time.", "Make a basis for each, or give mixing_time.")
     if np.isnan(times[0]):
         warn(
-            f"The mixing time is not recorded, and is taken as {MIXING_TIME * 1e3:g} ms. Set it with mixing_time (--mixing-time)."
+            f"The mixing time is not recorded, and is taken as {MIXING_TIME * 1e3:g} ms. "
+            "Set it with mixing_time (--mixing-time)."
         )
     return float(np.nan_to_num(times[0], nan=MIXING_TIME))
 
@@ -80,7 +77,9 @@ def basis_for(ds: xr.Dataset, *, sequence: str | None = None, **options: Any) ->
         options["mixing_time"] = _mixing_time(ds)
     sampling = {"dwell": dwell_of(ds), "points": ds.sizes["time"], "centre": float(np.median(ds["centre"]))}
     # Rounded, so that scans of one scanner share a basis whichever of them are present.
-    arguments = {"sequence": sequence, "frequency": round(float(np.median(frequency)), 1)} | sampling | options
+    arguments: dict[str, Any] = (
+        {"sequence": sequence, "frequency": round(float(np.median(frequency)), 1)} | sampling | options
+    )
     if isinstance(arguments.get("spin_systems"), str | os.PathLike):
         return simulate_basis(**arguments)
     return _simulated(json.dumps(arguments, default=lambda value: np.asarray(value).tolist())).copy()

@@ -15,14 +15,7 @@ from mrsx.text import parse_json, read_text
 _NAME = re.compile(r"sub-[^_]+(_[^_]+)*_(svs|mrsi|mrsref)\.nii(\.gz)?", re.IGNORECASE)
 # What a sidecar may add to a header. Nothing else is kept, so nothing in it can identify a patient.
 _KEYS = (
-    *(
-        "EchoTime",
-        "RepetitionTime",
-        "MixingTime",
-        "SpectrometerFrequency",
-        "ResonantNucleus",
-        "EditCondition",
-    ),
+    *("EchoTime", "RepetitionTime", "MixingTime", "SpectrometerFrequency", "ResonantNucleus", "EditCondition"),
     *("EditPulse", "SequenceName", "PulseSequenceType", "ReferenceSignal"),
 )
 _MUST_MATCH = ("voi", "nuc")
@@ -30,9 +23,7 @@ _MUST_MATCH = ("voi", "nuc")
 
 def _entities(path: Path) -> dict[str, str]:
     *pairs, suffix = stem(path).split("_")
-    return {key.lower(): value for key, _, value in (pair.partition("-") for pair in pairs)} | {
-        "": suffix.lower()
-    }
+    return {key.lower(): value for key, _, value in (pair.partition("-") for pair in pairs)} | {"": suffix.lower()}
 
 
 def _files(folder: Path) -> list[Path]:
@@ -48,7 +39,7 @@ def sidecar_of(path: Path) -> dict[str, Any]:
     """The JSON beside a BIDS file, over those that it inherits from the folders above."""
     if not _NAME.fullmatch(path.name):
         return {}
-    own, merged = _entities(path), {}
+    own, merged = _entities(path), dict[str, Any]()
     folders = list(path.parents)[: 3 + ("ses" in own)] if path.parent.name == "mrs" else [path.parent]
     for folder in reversed(folders):
         for file in sorted(folder.glob(f"*{own['']}.json"), key=lambda file: len(file.name)):
@@ -77,16 +68,12 @@ def _references(scan: Path, beside: list[Path], root: Path) -> Found:
     suitable = [p for p in beside if all(_entities(p).get(k, own.get(k)) == own.get(k) for k in _MUST_MATCH)]
     named = _named_references(scan, root)
     for role in ("water", "ecc"):
-        paths = [
-            p for p in named or suitable if ("ecc" in _entities(p).get("acq", "").lower()) == (role == "ecc")
-        ]
+        paths = [p for p in named or suitable if ("ecc" in _entities(p).get("acq", "").lower()) == (role == "ecc")]
         scores = [sum(1 if own.get(k) == v else -0.5 for k, v in _entities(p).items()) for p in paths]
         best = [path for path, score in zip(paths, scores, strict=True) if score == max(scores)]
         if len(best) > 1:
             action = f"{best[0].name} is used" if named else "none is used"
-            warn(
-                f"{scan}: it has {len(best)} possible {role} references, and {action}. Name one in ReferenceSignal."
-            )
+            warn(f"{scan}: it has {len(best)} possible {role} references, and {action}. Name one in ReferenceSignal.")
         if len(best) == 1 or (best and named):
             found[role] = best[0]
     return found if "water" in found or not found else {"water": found["ecc"]}
@@ -95,19 +82,13 @@ def _references(scan: Path, beside: list[Path], root: Path) -> Found:
 def _participants(root: Path) -> dict[str, dict[str, str]]:
     if not (path := root / "participants.tsv").is_file():
         return {}
-    header, rows = read_sheet(
-        path, lambda cells: "participant_id" in map(column_name, cells), "participant_id"
-    )
+    header, rows = read_sheet(path, lambda cells: "participant_id" in map(column_name, cells), "participant_id")
     names, table = [column_name(cell) for cell in header], dict[str, dict[str, str]]()
     for number, cells in rows:
-        row = {
-            name: cell for name, cell in zip(names, cells, strict=True) if name and not is_identifying(name)
-        }
+        row = {name: cell for name, cell in zip(names, cells, strict=True) if name and not is_identifying(name)}
         label = re.sub(r"(?i)^sub-", "", row.pop("participant_id"))
         if table.setdefault(label, row) != row:
-            raise input_error(
-                path, f"row {number} lists sub-{label} again, with other values.", "Keep one row."
-            )
+            raise input_error(path, f"row {number} lists sub-{label} again, with other values.", "Keep one row.")
     return table
 
 
@@ -125,9 +106,7 @@ def read_bids(root: Path, wanted: list[str]) -> list[Found]:
         short = "_".join(f"{key}-{own[key]}" for key in ("sub", "ses") if key in own)
         columns = people.get(own["sub"], {}) | {"participant": f"sub-{own['sub']}"}
         columns |= {"session": f"ses-{own['ses']}"} if "ses" in own else {}
-        references = {
-            k: v for k, v in _references(path, waters.get(path.parent, []), root).items() if k in wanted
-        }
+        references = {k: v for k, v in _references(path, waters.get(path.parent, []), root).items() if k in wanted}
         label = short if per_folder[path.parent] == 1 else stem(path)
         found.append({"file": path, "subject": label, "columns": columns, **references})
     if not found:

@@ -55,11 +55,7 @@ class Entry:
 
     def open(self) -> xr.Dataset:
         ds = _DRIVERS[self.driver](**self.args)  # type: ignore[operator]
-        notes = {
-            "description": self.description,
-            "source": self.source,
-            "catalog_basis": json.dumps(self.basis),
-        }
+        notes = {"description": self.description, "source": self.source, "catalog_basis": json.dumps(self.basis)}
         return ds.assign_attrs({key: text for key, text in notes.items() if text not in ("", "{}")})
 
 
@@ -73,18 +69,14 @@ class Catalog(Mapping[str, xr.Dataset]):
         if not isinstance(value, dict):
             raise input_error(where, f"{value!r:.60} is not a mapping.", "Write it as name: value lines.")
         named = {"source" if key.lower() == "urlpath" else key.lower(): item for key, item in value.items()}
-        return {
-            key: _typed(item, self._path.parent if key in _PATHS else None) for key, item in named.items()
-        }
+        return {key: _typed(item, self._path.parent if key in _PATHS else None) for key, item in named.items()}
 
     def entry(self, name: str) -> Entry:
         if name not in self._sources:
             raise _NoEntry(f"{self._path}: it has no entry {name!r}. It has: {', '.join(self)}.")
         where, written = f"{self._path}, entry {name}", self._sources[name]
         if not isinstance(written, dict) or str(written.get("driver")) not in _DRIVERS:
-            raise input_error(
-                where, "its driver is missing or not known.", f"Give one of {', '.join(_DRIVERS)}."
-            )
+            raise input_error(where, "its driver is missing or not known.", f"Give one of {', '.join(_DRIVERS)}.")
         notes, driver = written.get("metadata") or {}, written["driver"]
         notes = notes if isinstance(notes, dict) else {}
         args, basis = self._section(where, written.get("args") or {}), notes.get("basis") or {}
@@ -109,9 +101,7 @@ class Catalog(Mapping[str, xr.Dataset]):
         return len(self._sources)
 
     def __repr__(self) -> str:
-        described = {
-            n: e.get("description", "") if isinstance(e, dict) else "" for n, e in self._sources.items()
-        }
+        described = {n: e.get("description", "") if isinstance(e, dict) else "" for n, e in self._sources.items()}
         return "\n".join(f"{name}: {str(text).strip()}" for name, text in described.items())
 
 
@@ -142,9 +132,7 @@ def entry_named(text: str) -> Entry | None:
     """The entry that a command line names, as ``catalog.yaml:name`` or by its name alone; None for anything else."""
     if os.path.exists(text) and text.lower().endswith((".yaml", ".yml")):
         raise input_error(
-            text,
-            "it is a catalog.",
-            f"Name an entry, as {text}:NAME. It has {', '.join(open_catalog(text))}.",
+            text, "it is a catalog.", f"Name an entry, as {text}:NAME. It has {', '.join(open_catalog(text))}."
         )
     if match := re.fullmatch(r"(.+\.ya?ml)(?::+|#)(.+)", text, re.IGNORECASE):
         return None if os.path.exists(text) else open_catalog(match[1]).entry(match[2])

@@ -68,6 +68,4 @@ def open_cohort(
     for subject, failure in failures.items():
         warn(f"{subject} is left out. {failure}")
     ds = join_scans(opened, crop=crop)
-    return (
-        ds.assign_attrs(unreadable=json.dumps({s: str(e) for s, e in failures.items()})) if failures else ds
-    )
+    return ds.assign_attrs(unreadable=json.dumps({s: str(e) for s, e in failures.items()})) if failures else ds

@@ -56,9 +56,7 @@ def write_maps(scan: xr.Dataset, maps: Iterable[tuple[str, Array]], folder: Path
     first = _placed(nib.Nifti1Image(stack[..., 0], None), scan["affine"].values, np.eye(4)).to_bytes()
     header = first[: len(first) - stack[..., 0].nbytes]
     for n, name in enumerate(safe_names(names)):
-        (folder / f"{name}.nii.gz").write_bytes(
-            gzip.compress(header + stack[..., n].tobytes("F"), 1, mtime=0)
-        )
+        (folder / f"{name}.nii.gz").write_bytes(gzip.compress(header + stack[..., n].tobytes("F"), 1, mtime=0))
 
 
 def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: float) -> dict[str, Any]:
@@ -78,25 +76,17 @@ def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: flo
         for k, m in _STEPS.items()
         if k in scan.attrs
     ]
-    return (
-        meta | {"ConversionMethod": f"mrsx {__version__}"} | ({"ProcessingApplied": steps} if steps else {})
-    )
+    return meta | {"ConversionMethod": f"mrsx {__version__}"} | ({"ProcessingApplied": steps} if steps else {})
 
 
-def _write_signals(
-    scan: xr.Dataset, signals: xr.DataArray, meta: dict[str, Any], path: Path, overwrite: bool
-) -> None:
+def _write_signals(scan: xr.Dataset, signals: xr.DataArray, meta: dict[str, Any], path: Path, overwrite: bool) -> None:
     tags = {"coil": "DIM_COIL", "acquisition": "DIM_DYN"}
-    signals = signals.squeeze([dim for dim in tags if signals.sizes.get(dim) == 1]).transpose(
-        "voxel", "time", ...
-    )
+    signals = signals.squeeze([dim for dim in tags if signals.sizes.get(dim) == 1]).transpose("voxel", "time", ...)
     for number, dim in enumerate(signals.dims[2:], 5):
         meta[f"dim_{number}"] = tags[str(dim)]
         if dim == "acquisition" and "varying" in meta:
             meta[f"dim_{number}_header"] = meta.pop("varying")
-    image = _placed(
-        nib.Nifti2Image(on_grid(scan, signals.values, 0), None), scan["affine"].values, _UNLOCALISED
-    )
+    image = _placed(nib.Nifti2Image(on_grid(scan, signals.values, 0), None), scan["affine"].values, _UNLOCALISED)
     image.header["pixdim"][4] = dwell_of(scan)
     image.header["intent_name"] = b"mrs_v0_11" if "SpecFreqChemShift" in meta else b"mrs_v0_9"
     image.header.extensions.append(nib.nifti1.Nifti1Extension(MRS_EXTENSION, json.dumps(meta).encode()))
@@ -121,9 +111,7 @@ def write_nifti_mrs(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) 
         paths.append(Path(base + (ending or ".nii.gz")))
         _write_signals(scan, scan["fid"], _meta(scan, *times), paths[-1], overwrite)
         if "water" in scan and np.isfinite(water := scan["water"].compute()).any():
-            own = (
-                float(scan.coords.get(f"water_{name}", np.nan)) for name in ("echo_time", "repetition_time")
-            )
+            own = (float(scan.coords.get(f"water_{name}", np.nan)) for name in ("echo_time", "repetition_time"))
             paths.append(Path(f"{base}_water{ending or '.nii.gz'}"))
             _write_signals(
                 scan, water, _meta(scan, np.array([next(own)]), np.zeros(1), next(own)), paths[-1], overwrite

@@ -50,9 +50,7 @@ def _start(path: Path) -> bytes | None:
 
 def _is_real_nifti(start: bytes) -> bool:
     for order in "<>":
-        offset = (
-            {348: 70, 540: 12}.get(struct.unpack_from(f"{order}i", start)[0]) if len(start) > 72 else None
-        )
+        offset = {348: 70, 540: 12}.get(struct.unpack_from(f"{order}i", start)[0]) if len(start) > 72 else None
         if offset:
             return struct.unpack_from(f"{order}h", start, offset)[0] not in _NIFTI_COMPLEX
     return False
@@ -161,7 +159,5 @@ def scans_in_folder(folder: Path, wanted: Sequence[str] = ("water", "ecc")) -> l
         return [{"file": folder}]
     if not (found := pair_references(paths, folder, wanted)):
         cause = "it holds no NIfTI-MRS, SDAT, RDA, twix, P-file, DICOM, .RAW or jMRUI spectra"
-        raise input_error(
-            folder, cause + (" but references." if paths else "."), "Name the files themselves."
-        )
+        raise input_error(folder, cause + (" but references." if paths else "."), "Name the files themselves.")
     return found

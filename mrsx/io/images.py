@@ -96,9 +96,7 @@ def _one_hot(volume: Volume, labels: Mapping[str, tuple[int, ...]], values: Arra
     known = [0, *(value for group in labels.values() for value in group)]
     values = np.nan_to_num(values) if values.dtype.kind == "f" else values
     extremes = np.nan_to_num([np.fmin.reduce(volume.values, None), np.fmax.reduce(volume.values, None)])
-    strange = np.concatenate(
-        [values[~np.isin(values, known, kind="sort")], extremes[~np.isin(extremes, known)]]
-    )
+    strange = np.concatenate([values[~np.isin(values, known, kind="sort")], extremes[~np.isin(extremes, known)]])
     if strange.size:
         listed = ", ".join(f"{value:g}" for value in np.unique(strange)[:6])
         fix = "Name each value with `labels`, or give three probability maps in the order gm, wm, csf."
@@ -153,9 +151,7 @@ def parse_psf(psf: Any) -> str | float | None:
         return "sinc" if text == "true" else text
     if re.fullmatch(r"\d{0,3}\.?\d+", text) and float(text) > 0:
         return float(text)
-    raise input_error(
-        "psf", f"{psf!r} is not known.", "Give 'sinc', 'hamming', or a Gaussian's FWHM in voxels."
-    )
+    raise input_error("psf", f"{psf!r} is not known.", "Give 'sinc', 'hamming', or a Gaussian's FWHM in voxels.")
 
 
 def _coarsen(fine: Array, grid: Sequence[int], psf: str | float | None) -> Array:
@@ -174,9 +170,7 @@ def _from_numbers(tissue: Sequence[float], grid: ArrayLike) -> dict[str, Array]:
     if max(shape) > 1 or not (values.min() >= 0 and 0 < values.sum() <= _MOST_IN_SUM):
         fix = "Give a single voxel three fractions or percentages (gm, wm, csf), and a grid images."
         raise input_error("tissue", f"{tuple(tissue)} does not suit a grid of {np.prod(shape)} voxels.", fix)
-    return {
-        n: np.full(shape, v, np.float32) for n, v in zip((*TISSUES, "coverage"), (*values, 1), strict=True)
-    }
+    return {n: np.full(shape, v, np.float32) for n, v in zip((*TISSUES, "coverage"), (*values, 1), strict=True)}
 
 
 def _tissue_parts(tissue: Any) -> list[Any]:
@@ -220,9 +214,7 @@ def tissue_fractions(
         sums, covered = _from_maps(volumes, *fine)
     coverage = _coarsen(covered, shape, None).min(axis=-1)
     if not (coverage > 1e-3).any() or not sums.any():
-        raise input_error(
-            parts[0], "laid over the scan by its affine, it gives no voxel any tissue.", _ELSEWHERE
-        )
+        raise input_error(parts[0], "laid over the scan by its affine, it gives no voxel any tissue.", _ELSEWHERE)
     _warn_of_other_place(volumes[0], matrix, shape)
     if (most := _coarsen(sums, shape, None).sum(axis=-1).max()) > _MOST_IN_SUM:
         cause = f"the three maps add up to {most:.2f} in one voxel."

@@ -11,9 +11,7 @@ from mrsx.errors import input_error, warn
 from mrsx.io.recording import BasisSignal, InMemory, Recording, narrow
 from mrsx.text import PathLike, as_number, check_last_number, read_text
 
-_BLOCK = re.compile(
-    r"^[ \t]*+Signal[ \t]++(?:number:?[ \t]*+)?\d++[ \t]++out of[ \t]++(\d{1,9})[^\n]*+", re.I | re.M
-)
+_BLOCK = re.compile(r"^[ \t]*+Signal[ \t]++(?:number:?[ \t]*+)?\d++[ \t]++out of[ \t]++(\d{1,9})[^\n]*+", re.I | re.M)
 _COLUMNS = re.compile(r"^[ \t]*+sig\(real\)[^\n]*+", re.I | re.M)
 _AGAIN = "Copy or export it again."
 
@@ -57,18 +55,14 @@ def _parse(path: PathLike) -> tuple[dict[str, str], NDArray[np.complex128]]:
 
 def _axis(header: dict[str, str]) -> tuple[float, float]:
     """Dwell time in seconds and frequency in MHz."""
-    return as_number(header.get("samplinginterval")) / 1e3, as_number(
-        header.get("transmitterfrequency")
-    ) / 1e6
+    return as_number(header.get("samplinginterval")) / 1e3, as_number(header.get("transmitterfrequency")) / 1e6
 
 
 def _nucleus(header: dict[str, str]) -> str:
     """TypeOfNucleus is a code that writers fill differently, so the frequency per tesla decides."""
     field, frequency = as_number(header.get("magneticfield")), _axis(header)[1]
     for name, mhz_per_tesla in {"31P": 17.235, "23Na": 11.262, "13C": 10.708, "2H": 6.536}.items():
-        if field > 0 and abs(frequency / field / mhz_per_tesla - 1) < (
-            0.025 if name in ("23Na", "13C") else 0.06
-        ):
+        if field > 0 and abs(frequency / field / mhz_per_tesla - 1) < (0.025 if name in ("23Na", "13C") else 0.06):
             return name
     named = header.get("typeofnucleus", "").upper()
     return named if re.fullmatch(r"\d{1,3}[A-Z]{1,2}", named) else "1H"

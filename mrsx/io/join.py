@@ -12,7 +12,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from mrsx.errors import InputError, input_error, name_some, warn
-from mrsx.io.recording import Indices, Recording, Signals
+from mrsx.io.recording import Indices, Recording, Signals, narrow
 from mrsx.io.scan import OpenScan
 from mrsx.schema.cohort import COHORT, validate
 from mrsx.schema.core import CHUNK_BYTES, VOXEL, describe
@@ -29,7 +29,7 @@ def _narrowed(signals: Signals, dwell: float, target: float, points: int) -> Sig
         return signals[..., :points]
     count = round(points * target / dwell)
     kept = np.fft.fftfreq(points, 1 / points).round().astype(int)
-    return np.fft.ifft(np.fft.fft(signals, count)[..., kept]) * (points / count)
+    return narrow(np.fft.ifft(np.fft.fft(signals, count)[..., kept]) * (points / count))
 
 
 def _interpolated(signals: Signals, dwell: float, target: float, points: int) -> Signals:
@@ -38,9 +38,7 @@ def _interpolated(signals: Signals, dwell: float, target: float, points: int) ->
         return np.pad(signals[..., :points], [(0, 0), (0, 0), (0, max(0, points - signals.shape[-1]))])
     from scipy.interpolate import CubicSpline
 
-    spline = CubicSpline(
-        np.arange(signals.shape[-1]) * dwell, np.nan_to_num(signals), axis=-1, extrapolate=False
-    )
+    spline = CubicSpline(np.arange(signals.shape[-1]) * dwell, np.nan_to_num(signals), axis=-1, extrapolate=False)
     return np.nan_to_num(spline(np.arange(points) * target))
 
 
@@ -81,10 +79,8 @@ class _Part:
         if len(shape) == 5:
             signals = _narrowed(signals, recording.dwell, self.dwell, shape[-1])
         else:
-            signals = _interpolated(
-                _mean_reference(signals, recording), recording.dwell, self.dwell, shape[-1]
-            )
-        out[(0, *map(slice, signals.shape))] = signals.conj() if self.conjugate else signals
+            signals = _interpolated(_mean_reference(signals, recording), recording.dwell, self.dwell, shape[-1])
+        out[0][tuple(map(slice, signals.shape))] = signals.conj() if self.conjugate else signals
         return out
 
 
@@ -140,9 +136,7 @@ def geometry(scans: Sequence[tuple[Indices, Any, Any]]) -> dict[str, Any]:
     most = max(len(voxels) for voxels, _, _ in scans)
     values = {name: padded([place[n] for place in places], most, -1) for n, name in enumerate("ijk")}
     values["grid"] = np.array([grid for _, grid, _ in scans])
-    values["affine"] = np.array(
-        [np.full((4, 4), np.nan) if affine is None else affine for *_, affine in scans]
-    )
+    values["affine"] = np.array([np.full((4, 4), np.nan) if affine is None else affine for *_, affine in scans])
     return {name: (COHORT[name].dims, value) for name, value in values.items()}
 
 
@@ -165,9 +159,7 @@ def column_coordinates(rows: Sequence[Any], subjects: Sequence[str]) -> dict[str
             warn(f"The column {column!r} is renamed {name!r}, because mrsx cannot use that name for it.")
         known = [cell.lower() not in _MISSING for cell in cells]
         if any(known) and all(_NUMBER.fullmatch(cell) for cell, k in zip(cells, known, strict=True) if k):
-            values = np.array(
-                [c.replace(",", ".") if k else "nan" for c, k in zip(cells, known, strict=True)], float
-            )
+            values = np.array([c.replace(",", ".") if k else "nan" for c, k in zip(cells, known, strict=True)], float)
         else:
             values = np.array(["" if cell.lower() == "n/a" else cell for cell in cells], object)
         coords[name] = "subject", values
@@ -183,9 +175,7 @@ def _coordinates(scans: Sequence[OpenScan], transients: int) -> dict[str, Any]:
     values["sequence"] = np.array([fid.sequence for fid in fids], object)
     values["subject"] = np.array([scan.scan.subject for scan in scans], object)
     for name in ("echo_time", "acquisition_start"):
-        values[name] = padded(
-            [np.broadcast_to(getattr(f, name), f.transients) for f in fids], transients, np.nan
-        )
+        values[name] = padded([np.broadcast_to(getattr(f, name), f.transients) for f in fids], transients, np.nan)
     if any(waters):
         values["water_echo_time"] = [water.echo_time.min() if water else np.nan for water in waters]
         values["water_repetition_time"] = [water.repetition_time if water else np.nan for water in waters]
@@ -199,15 +189,13 @@ def _common_axis(scans: Sequence[OpenScan], crop: bool) -> tuple[float, int]:
     if not other.any():
         return dwells[0], int(points[0])
     if not crop:
-        n, names = (
-            other.argmax(),
-            name_some(scan.scan.file for scan, o in zip(scans, other, strict=True) if o),
+        n, names = (other.argmax(), name_some(scan.scan.file for scan, o in zip(scans, other, strict=True) if o))
+        cause = (
+            f"{points[n]:.0f} points at a dwell time of {dwells[n]:g} s, "
+            f"but {scans[0].scan.file} has {points[0]:.0f} at {dwells[0]:g} s."
         )
-        cause = f"{points[n]:.0f} points at a dwell time of {dwells[n]:g} s, but {scans[0].scan.file} has {points[0]:.0f} at {dwells[0]:g} s."
         raise input_error(
-            names,
-            cause,
-            "Pass crop=True (--crop) to cut all to the shortest duration and the narrowest bandwidth.",
+            names, cause, "Pass crop=True (--crop) to cut all to the shortest duration and the narrowest bandwidth."
         )
     return dwells.max(), int((dwells * points).min() / dwells.max() + 1e-3)
 
@@ -219,7 +207,5 @@ def join_scans(scans: Sequence[OpenScan], *, crop: bool = False, columns: bool =
     data |= tissue_variables([scan.tissue for scan in scans], cohort.sizes[0])
     coords = _coordinates(scans, cohort.sizes[2]) | {"time": np.arange(cohort.points) * cohort.dwell}
     if columns:
-        coords |= column_coordinates(
-            [scan.scan.columns for scan in scans], [scan.scan.subject for scan in scans]
-        )
+        coords |= column_coordinates([scan.scan.columns for scan in scans], [scan.scan.subject for scan in scans])
     return validate(describe(xr.Dataset(data, coords), COHORT))

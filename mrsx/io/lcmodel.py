@@ -109,9 +109,7 @@ def read_raw(path: PathLike) -> Recording:
         points = limits.within(path, "points", signal.size, limits.POINTS, limits.LEAST_POINTS)
         length = _restarts(signal)
     if length:
-        cause = (
-            f"it holds several signals in a row (the decay starts again after a multiple of {length} points)."
-        )
+        cause = f"it holds several signals in a row (the decay starts again after a multiple of {length} points)."
         raise input_error(path, cause, "Give one voxel in each file, or convert the scan to NIfTI-MRS.")
     frequency = seqpar.number("HZPPPM", path)
     return Recording(
@@ -131,23 +129,17 @@ def _quoted(text: str) -> str:
 
 def basis_text(basis: xr.DataArray) -> str:
     """A .BASIS file of a basis (metabolite, time)."""
-    names, time, frequency = (
-        [str(n) for n in basis["metabolite"].values],
-        basis["time"].values,
-        float(basis["frequency"]),
-    )
+    names = [str(n) for n in basis["metabolite"].values]
+    time = basis["time"].values
+    frequency = float(basis["frequency"])
     if long := [name for name in names if len(name) > _NAME_LENGTH]:
-        raise input_error(
-            "basis", f"LCModel cuts {long[0]} to {_NAME_LENGTH} characters.", "Give it a shorter name."
-        )
+        raise input_error("basis", f"LCModel cuts {long[0]} to {_NAME_LENGTH} characters.", "Give it a shorter name.")
     signals = basis.transpose("metabolite", "time").values
     # LCModel takes bin 0 for 4.65 ppm, and cuts the signals short, so they must have decayed.
     added = _LEAST_LINEWIDTH if basis.attrs.get("linewidth") == 0 else 0.0
     signals = signals * np.exp(np.pi * time * (2j * (WATER_PPM - float(basis["centre"])) * frequency - added))
-    echo_time, width = (
-        float(basis.coords.get("echo_time", np.nan)),
-        added or basis.attrs.get("linewidth", _LEAST_LINEWIDTH),
-    )
+    echo_time = float(basis.coords.get("echo_time", np.nan))
+    width = added or basis.attrs.get("linewidth", _LEAST_LINEWIDTH)
     lines = [" $SEQPAR", f" FWHMBA = {width / frequency:.6f},", f" HZPPPM = {frequency:.6f},"]
     lines += [
         f" ECHOT = {echo_time * 1e3 if echo_time >= 0 else -1:.3f},",

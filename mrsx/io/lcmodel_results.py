@@ -42,9 +42,7 @@ def _unique(names: list[str], path: Path) -> list[str]:
 
 
 def read_csv(path: Path) -> Fitted:
-    header, rows = read_sheet(
-        path, lambda cells: [c.lower() for c in cells[:2]] == ["row", "col"], "Row and Col"
-    )
+    header, rows = read_sheet(path, lambda cells: [c.lower() for c in cells[:2]] == ["row", "col"], "Row and Col")
     columns = [n for n in range(2, len(header) - 1) if header[n + 1].lower().endswith("%sd")]
     table = np.array([[as_number(cell) for cell in cells] for _, cells in rows]).reshape(-1, len(header))
     place = table[:, [1, 0]] - 1
@@ -70,20 +68,14 @@ def read_table(path: Path) -> Fitted:
     text = read_text(path)
     stated = re.search(r"(\d{1,4}) lines in following concentration table", text, re.IGNORECASE)
     if not stated:
-        raise input_error(
-            path, "it holds no LCModel concentration table.", "Give a .csv, .table or .coord file."
-        )
+        raise input_error(path, "it holds no LCModel concentration table.", "Give a .csv, .table or .coord file.")
     lines = [line for line in text[stated.end() :].split("\n") if line.strip()][2 : int(stated[1]) + 1]
     found = [match for line in lines if (match := _LINE.match(line[:200]))]
     if len(found) != int(stated[1]) - 1:
         raise input_error(path, "its concentration table is cut short or damaged.", "Copy it again.")
     amplitude, percent = (np.array([[as_number(match[n]) for match in found]]) for n in (1, 2))
     names = [match[4] if match[4].lower().startswith("-crch2") else match[4].lstrip("+-") for match in found]
-    at = (
-        re.search(r"(?:sl(\d{1,3})_|_)([1-9]\d{0,2})-([1-9]\d{0,2})$", path.stem)
-        if "sl" in path.stem
-        else None
-    )
+    at = re.search(r"(?:sl(\d{1,3})_|_)([1-9]\d{0,2})-([1-9]\d{0,2})$", path.stem) if "sl" in path.stem else None
     place = np.array([[int(at[3]), int(at[2]), max(1, int(at[1] or 1))]]) - 1 if at else np.zeros((1, 3), int)
     snr = re.search(r"S/N\s*=\s*(\d{1,6})", text)
     per_voxel = {"snr": np.array([2.0 * int(snr[1])])} if snr else {}
@@ -93,18 +85,10 @@ def read_table(path: Path) -> Fitted:
 def join_voxels(parts: list[Fitted], source: object) -> Fitted:
     place = np.concatenate([part.place for part in parts])
     if any(part.names != parts[0].names for part in parts) or len(np.unique(place, axis=0)) < len(place):
-        cause = (
-            "its tables differ in their metabolites, or their names do not give each a voxel (sl1_ROW-COL)."
-        )
+        cause = "its tables differ in their metabolites, or their names do not give each a voxel (sl1_ROW-COL)."
         raise input_error(source, cause, "List the files themselves if each is a subject.")
-    amplitude, crlb = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("amplitude", "crlb")
-    )
+    amplitude, crlb = (np.concatenate([getattr(part, name) for part in parts]) for name in ("amplitude", "crlb"))
     shared = set.intersection(*(set(part.per_voxel) for part in parts))
     return Fitted(
-        parts[0].names,
-        amplitude,
-        crlb,
-        place,
-        {n: np.concatenate([p.per_voxel[n] for p in parts]) for n in shared},
+        parts[0].names, amplitude, crlb, place, {n: np.concatenate([p.per_voxel[n] for p in parts]) for n in shared}
     )

@@ -33,11 +33,7 @@ def _as_stored(path: Path) -> Path:
     if os.path.exists(path) or path.parent == path or len(path.parts) > 64:
         return path
     parent = _as_stored(path.parent)
-    same = (
-        [name for name in os.listdir(parent) if name.lower() == path.name.lower()]
-        if os.path.isdir(parent)
-        else []
-    )
+    same = [name for name in os.listdir(parent) if name.lower() == path.name.lower()] if os.path.isdir(parent) else []
     return parent / (same[0] if len(same) == 1 else path.name)
 
 
@@ -72,9 +68,7 @@ def _columns(header: list[str], path: Path) -> list[str]:
     if "subject" not in names:
         warn(f"{path}: it has no column named subject, so the scans take their labels from their files.")
     if private := [name for name in names if is_identifying(name)]:
-        warn(
-            f"{path}: {', '.join(private)} could identify a person, and is left out. Rename the column to keep it."
-        )
+        warn(f"{path}: {', '.join(private)} could identify a person, and is left out. Rename the column to keep it.")
     return ["" if name in private else name for name in names]
 
 
@@ -85,10 +79,7 @@ def read_manifest(path: Path) -> list[Found]:
     header, rows = read_sheet(path, is_header, "the column file")
     names, found, seen = _columns(header, path), [], dict[str, int]()
     for number, cells in rows:
-        where, row = (
-            f"{path}, row {number}",
-            {name: cell for name, cell in zip(names, cells, strict=True) if name},
-        )
+        where, row = (f"{path}, row {number}", {name: cell for name, cell in zip(names, cells, strict=True) if name})
         row |= {name: "" for name in _FILES if row.get(name, "x").lower() in _NOTHING}
         if (subject := row.pop("subject", None)) == "" or not row["file"]:
             if not row["file"]:

@@ -23,9 +23,7 @@ _TOKEN = re.compile(
       | (?P<next>[$&][a-z])""",
     re.IGNORECASE | re.VERBOSE,
 )
-_FORMAT = re.compile(
-    r"\(\s*(?:\dP\s*,?\s*)?(\d{0,3})\s*\(?\s*(?:ES|[EFGD])(\d{1,3})\.\d+[\s)]*\)", re.IGNORECASE
-)
+_FORMAT = re.compile(r"\(\s*(?:\dP\s*,?\s*)?(\d{0,3})\s*\(?\s*(?:ES|[EFGD])(\d{1,3})\.\d+[\s)]*\)", re.IGNORECASE)
 _LONGEST_NAMELIST = 2**16
 _AGAIN = "Copy or export it again."
 
@@ -63,9 +61,7 @@ def _entries(text: str, start: int, name: str, source: object) -> tuple[dict[str
         if kind == "key":
             key = token[kind].upper()
         elif key and kind != "comment":
-            if kind == "bare" and re.match(
-                r",\d+(?:[eE][+-]?\d+)?\s*(?:[,$&/\n]|\Z)", text[token.end() :][:40]
-            ):
+            if kind == "bare" and re.match(r",\d+(?:[eE][+-]?\d+)?\s*(?:[,$&/\n]|\Z)", text[token.end() :][:40]):
                 # A list such as 1,2 is kept whole, so that a decimal comma is never read as its integer part.
                 entries[key] = token[kind] + re.split(r"[\s$&/]", text[token.end() :][:40])[0].rstrip(",")
             else:

@@ -86,24 +86,23 @@ def _tags(meta: Mapping[str, Any], sizes: tuple[int, ...], path: str) -> list[st
     """The tag of dims 5 to 7. Refuses any that could not be averaged."""
     tags = [str(meta.get(f"dim_{n + 5}") or _UNTAGGED[n]).upper() for n in range(3)]
     for tag, size, varying in zip(tags, sizes, _dim_headers(meta), strict=True):
-        differ = [
-            k for k in _CONTRASTS if k in varying and len({*map(str, _along(varying[k], size, path))}) > 1
-        ]
+        differ = [k for k in _CONTRASTS if k in varying and len({*map(str, _along(varying[k], size, path))}) > 1]
         if size > 1 and (tag == "DIM_EDIT" or "EditCondition" in differ):
             raise input_error(
                 path, "it is an edited scan, which mrsx cannot fit yet.", "Use Osprey, Gannet or FSL-MRS."
             )
         if size > 1 and (differ or (tag not in ("DIM_COIL", *_REPEATS) and "EchoTime" not in varying)):
-            cause = f"its dim {tag[:30]} of size {size} varies {differ[0] if differ else 'something unknown'}, so it cannot be averaged."
+            cause = (
+                f"its dim {tag[:30]} of size {size} varies {differ[0] if differ else 'something unknown'}, "
+                "so it cannot be averaged."
+            )
             raise input_error(
                 path, cause, "Split it with `mrs_tools split`, or tag it DIM_DYN if it holds plain repeats."
             )
     return tags
 
 
-def _per_transient(
-    key: str, meta: Mapping[str, Any], sizes: tuple[int, ...], order: list[int], path: str
-) -> NDArray:
+def _per_transient(key: str, meta: Mapping[str, Any], sizes: tuple[int, ...], order: list[int], path: str) -> NDArray:
     values = np.full([sizes[n] for n in order], as_number(meta.get(key)))
     for axis, n in enumerate(order):
         if key in (varying := _dim_headers(meta)[n]):
@@ -116,9 +115,7 @@ def _sequence(meta: Mapping[str, Any], path: str) -> str:
     names = [str(v.get("Value", "") if isinstance(v := meta.get(key), dict) else v or "") for key in _NAMES]
     condition = str(meta.get("EditCondition", "")).upper().strip("[]'")
     if condition != "OFF" and (condition or meta.get("EditPulse") or any(map(is_edited, names[:3]))):
-        raise input_error(
-            path, "it is an edited scan, which mrsx cannot fit yet.", "Use Osprey, Gannet or FSL-MRS."
-        )
+        raise input_error(path, "it is an edited scan, which mrsx cannot fit yet.", "Use Osprey, Gannet or FSL-MRS.")
     return next(filter(None, map(recognise, names)), names[0][:64])
 
 
@@ -138,9 +135,7 @@ def _shape(header: Any, path: str) -> tuple[int, ...]:
     count, *sizes = (int(n) for n in header["dim"])
     if int(header["datatype"]) not in _COMPLEX or not 4 <= count <= 7:
         cause = "it is not NIfTI-MRS: it holds no complex signals along a fourth dim."
-        raise input_error(
-            path, cause, "Give the spectroscopy file; masks and tissue maps have options of their own."
-        )
+        raise input_error(path, cause, "Give the spectroscopy file; masks and tissue maps have options of their own.")
     shape = (*sizes[:count], 1, 1, 1)[:7]
     limits.within(path, "values along one dim", min(shape), limits.VOXELS)
     limits.within(path, "voxels", math.prod(shape[:3]), limits.VOXELS)

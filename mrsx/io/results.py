@@ -38,16 +38,9 @@ def _grid_of(path: Path) -> Grid:
 def _maps_in(folder: Path) -> dict[str, Any]:
     files = {stem(path): path for path in sorted(folder.glob("*.nii*"), key=natural)}
     pairs = {
-        name: (path, files[name + end])
-        for name, path in files.items()
-        for end in _SD_ENDINGS
-        if name + end in files
+        name: (path, files[name + end]) for name, path in files.items() for end in _SD_ENDINGS if name + end in files
     }
-    return {
-        name: pair
-        for name, pair in pairs.items()
-        if not name.endswith(("_ratio", "_concentration", "_molality"))
-    }
+    return {name: pair for name, pair in pairs.items() if not name.endswith(("_ratio", "_concentration", "_molality"))}
 
 
 def _read_maps(maps: Mapping[str, Any], percent: bool) -> tuple[Fitted, Grid]:
@@ -100,15 +93,11 @@ def _place(
     affine, shape = grid or (None, tuple(fitted.place.max(axis=0, initial=0) + 1))
     if not len(fitted.place) or (fitted.place >= shape).any():
         raise input_error(
-            source,
-            f"it has no voxels, or some outside the grid {shape}.",
-            "Give the scan that was fitted, as like=.",
+            source, f"it has no voxels, or some outside the grid {shape}.", "Give the scan that was fitted, as like=."
         )
     maps = images.tissue_fractions(tissue, affine, shape, labels=labels) if tissue else {}  # type: ignore[arg-type]
     at = tuple(fitted.place.T)
-    return (np.ravel_multi_index(at, shape), shape, affine), {
-        name: values[at] for name, values in maps.items()
-    }
+    return (np.ravel_multi_index(at, shape), shape, affine), {name: values[at] for name, values in maps.items()}
 
 
 def _variables(scans: list[Fitted], reference: str) -> tuple[dict[str, Any], list[str]]:
@@ -117,21 +106,12 @@ def _variables(scans: list[Fitted], reference: str) -> tuple[dict[str, Any], lis
     amplitude, crlb = np.full((2, len(scans), voxels, len(names)), np.nan)
     for s, scan in enumerate(scans):
         for label, parts in reported(scan.names).items():
-            columns, at = (
-                [scan.names.index(part) for part in parts],
-                (s, slice(len(scan.place)), names.index(label)),
-            )
+            columns, at = ([scan.names.index(part) for part in parts], (s, slice(len(scan.place)), names.index(label)))
             # The bound of a sum needs covariances, which these files do not hold.
             amplitude[at] = scan.amplitude[:, columns].sum(axis=1)
             crlb[at] = scan.crlb[:, columns[0]] if len(parts) == 1 else np.nan
-    status = [
-        np.where(np.isfinite(scan.amplitude).any(axis=1), Status.OK, Status.NOT_FINITE) for scan in scans
-    ]
-    data = {
-        "amplitude": (SIGNAL, amplitude),
-        "crlb": (SIGNAL, crlb),
-        "status": (VOXEL, padded(status, voxels, 0)),
-    }
+    status = [np.where(np.isfinite(scan.amplitude).any(axis=1), Status.OK, Status.NOT_FINITE) for scan in scans]
+    data = {"amplitude": (SIGNAL, amplitude), "crlb": (SIGNAL, crlb), "status": (VOXEL, padded(status, voxels, 0))}
     if reference in names:
         below = amplitude[..., names.index(reference), None]
         data["ratio"] = SIGNAL, amplitude / np.where(below > 0, below, np.nan)
@@ -167,11 +147,7 @@ def read_results(
     paths = [Path(f"sub-{n + 1:02d}") if isinstance(e, Mapping) else e for n, e in enumerate(entries)]
     names = label_files(paths, subjects and [str(s) for s in one_each("subjects", subjects, len(entries))])
     given = zip(
-        names,
-        entries,
-        paths_each("like", like, len(entries)),
-        tissue_each(tissue, labels, len(entries)),
-        strict=True,
+        names, entries, paths_each("like", like, len(entries)), tissue_each(tissue, labels, len(entries)), strict=True
     )
     scans, failures = {}, {}
     for name, entry, own_like, own_tissue in given:

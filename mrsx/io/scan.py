@@ -44,16 +44,12 @@ class Scan:
 
     def files(self) -> list[Path]:
         tissue = self.tissue if isinstance(self.tissue, tuple) else (self.tissue,)
-        return [
-            path for path in (self.file, self.water, self.ecc, self.mask, *tissue) if isinstance(path, Path)
-        ]
+        return [path for path in (self.file, self.water, self.ecc, self.mask, *tissue) if isinstance(path, Path)]
 
     def digest(self) -> str:
         """Of the files' content and how they are read. Moving or touching a file does not change it."""
-        roles = {n: "file" for n in ("file", "water", "ecc", "mask") if getattr(self, n)} | {"columns": {}}
-        numbers = (
-            self.tissue if isinstance(self.tissue, tuple) and isinstance(self.tissue[0], float) else None
-        )
+        roles = {n: "file" for n in ("file", "water", "ecc", "mask") if getattr(self, n)} | {"columns": ""}
+        numbers = self.tissue if isinstance(self.tissue, tuple) and isinstance(self.tissue[0], float) else None
         total = hashlib.sha256(repr(vars(self) | roles | {"tissue": numbers}).encode())
         for path in self.files():
             for part in vendor.companions(path):
@@ -88,16 +84,14 @@ def _read(path: Path, as_transients: bool) -> tuple[Recording, Recording | None]
 
 def _with_axis(recording: Recording, scan: Scan, fallback: Recording | None) -> Recording:
     """What the user gives replaces the scan's header, and fills in for a reference that has none."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, unit, low, high in (("dwell", "seconds", 1e-7, 0.02), ("frequency", "MHz", 5, 2000)):
         own, given = getattr(recording, name), getattr(fallback or scan, name)
         value = own if given is None or (fallback and own > 0) else positive(name, given, unit)
         if own > 0 and abs(value / own - 1) > 1e-3:
             warn(f"{recording.source}: its {name} is {own:g} {unit}, but {value:g} was given, and is used.")
         if not low < value < high:
-            cause = (
-                f"a {name} of {value:g} {unit} is not possible." if value > 0 else f"it records no {name}."
-            )
+            cause = f"a {name} of {value:g} {unit} is not possible." if value > 0 else f"it records no {name}."
             raise input_error(recording.source, cause, f"Give {name}= (--{name}) in {unit}.")
         found[name] = value
     return replace(recording, **found)
@@ -113,9 +107,7 @@ def _with_times(recording: Recording, scan: Scan, *, reference: bool) -> Recordi
             own = np.full(own.shape, positive(name, given, "seconds", longest) if given != 0 else 0.0)
         elif wrong.any():
             cause = f"its {name} is {own[wrong].flat[0]:g}, which cannot be in seconds."
-            fix = (
-                f"If that is ms, correct the header or give {name}= (--{name.replace('_', '-')}) in seconds."
-            )
+            fix = f"If that is ms, correct the header or give {name}= (--{name.replace('_', '-')}) in seconds."
             if np.ptp(own) > 0:
                 raise input_error(recording.source, cause, "Correct the header.")
             warn(f"{recording.source}: {cause} It is taken as unknown. {fix}")
@@ -132,16 +124,15 @@ def _checked(recording: Recording, scan: Scan, fallback: Recording | None = None
         raise input_error(recording.source, cause, "Correct the header.")
     recording = _with_times(_with_axis(recording, scan, fallback), scan, reference=fallback is not None)
     if fallback and (recording.grid, recording.coils) != (fallback.grid, fallback.coils):
-        cause = f"it has the grid {recording.grid} and {recording.coils} coils, but the scan {fallback.grid} and {fallback.coils}."
-        raise input_error(
-            recording.source, cause, "Give a reference that was recorded and combined as the scan was."
+        cause = (
+            f"it has the grid {recording.grid} and {recording.coils} coils, "
+            f"but the scan {fallback.grid} and {fallback.coils}."
         )
+        raise input_error(recording.source, cause, "Give a reference that was recorded and combined as the scan was.")
     if fallback and recording.affine is not None and fallback.affine is not None:
         apart = np.linalg.norm((recording.affine - fallback.affine)[:3, 3])
         if apart > np.linalg.norm(fallback.affine[:3, :3], axis=0).min() / 2:
-            warn(
-                f"{recording.source}: it lies {apart:.0f} mm from {fallback.source}. Check that they belong together."
-            )
+            warn(f"{recording.source}: it lies {apart:.0f} mm from {fallback.source}. Check that they belong together.")
     return recording
 
 
@@ -150,9 +141,7 @@ def open_scan(scan: Scan) -> OpenScan:
     fid, inner = _read(scan.file, scan.as_transients)
     fid = _checked(fid, scan)
     paths = {name: path for name in ("water", "ecc") if (path := getattr(scan, name))}
-    found = ({"water": inner} if inner else {}) | {
-        n: _read(p, scan.as_transients)[0] for n, p in paths.items()
-    }
+    found = ({"water": inner} if inner else {}) | {n: _read(p, scan.as_transients)[0] for n, p in paths.items()}
     references = {name: _checked(recording, scan, fid) for name, recording in found.items()}
     if fid.affine is not None and not np.isfinite(fid.affine).all():
         warn(f"{scan.file}: its affine holds NaN, so its maps have no position in space.")

@@ -25,9 +25,7 @@ def _text(cell: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
-        return (
-            f"{int(value):0{len(cell.number_format) if re.fullmatch('0+', cell.number_format or '') else 1}d}"
-        )
+        return f"{int(value):0{len(cell.number_format) if re.fullmatch('0+', cell.number_format or '') else 1}d}"
     return "" if value is None else str(value)
 
 
@@ -35,9 +33,7 @@ def _workbook(path: Path) -> Iterator[Iterator[list[str]]]:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
-        limits.within(
-            path, "bytes when unpacked", sum(i.file_size for i in archive.infolist()), limits.TEXT_BYTES
-        )
+        limits.within(path, "bytes when unpacked", sum(i.file_size for i in archive.infolist()), limits.TEXT_BYTES)
     for sheet in openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True):
         sheet.reset_dimensions()
         yield ([_text(cell) for cell in row[: limits.TABLE_COLUMNS + 1]] for row in sheet.iter_rows())

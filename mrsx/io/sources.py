@@ -66,10 +66,8 @@ def _gather(paths: Sequence[Path], wanted: Sequence[str]) -> list[Found]:
     waters = pair_listed(paths) if "water" in wanted else {}
     if references := set(waters.values()):
         names = ", ".join(sorted(path.name for path in references)[:3])
-        warn(
-            f"{len(references)} of the listed files ({names}) are taken as water references, by their names."
-        )
-    found = []
+        warn(f"{len(references)} of the listed files ({names}) are taken as water references, by their names.")
+    found: list[Found] = []
     for path in paths:
         if path not in references:
             found += [{"file": path, "water": waters[path]}] if path in waters else _expand(path, wanted)
@@ -97,8 +95,8 @@ def label_files(paths: Sequence[Path], names: Sequence[str | None] | None = None
     """
     groups = defaultdict(list)
     for n, path in enumerate(paths):
-        groups[(names and names[n]) or stem(path)].append(n)
-    labels = {}
+        groups[(names[n] if names else None) or stem(path)].append(n)
+    labels: dict[int, str] = {}
     for name, group in groups.items():
         labels.update(zip(group, _told_apart(name, [paths[n] for n in group]), strict=True))
     taken, seen = set(labels.values()), Counter[str]()
@@ -177,7 +175,7 @@ def find_scans(
     files, count = [entry["file"] for entry in found], len(found)
     if twice := [str(path) for path, n in Counter(files).items() if n > 1]:
         warn(f"{', '.join(twice[:3])}: listed more than once. Each copy counts as a subject of its own.")
-    given = {
+    given: dict[str, list[Any]] = {
         **{name: paths_each(name, v, count) for name, v in (("water", water), ("ecc", ecc), ("mask", mask))},
         "tissue": tissue_each(tissue, labels, count),
         "labels": [None if labels is None else parse_labels(labels)] * count,
@@ -186,9 +184,7 @@ def find_scans(
         "psf": [parse_psf(options.get("psf"))] * count,
     }
     subjects = label_files(files, [entry.get("subject") for entry in found])
-    return [
-        Scan(
-            **options | {name: values[n] for name, values in given.items()} | entry | {"subject": subjects[n]}
-        )
-        for n, entry in enumerate(found)
-    ]
+    shared = [options | {name: values[n] for name, values in given.items()} for n in range(count)]
+    for entry, subject in zip(found, subjects, strict=True):
+        entry["subject"] = subject
+    return [Scan(**fields | entry) for fields, entry in zip(shared, found, strict=True)]

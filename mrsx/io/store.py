@@ -47,8 +47,7 @@ def storable(ds: xr.Dataset) -> xr.Dataset:
         if variable.chunks and "voxel" in variable.dims:
             voxels = min(voxels, max(variable.chunksizes["voxel"]))
         chunks = {
-            dim: min(size, {"subject": 1, "voxel": voxels}.get(str(dim), size))
-            for dim, size in variable.sizes.items()
+            dim: min(size, {"subject": 1, "voxel": voxels}.get(str(dim), size)) for dim, size in variable.sizes.items()
         }
         if variable.chunks:
             out[name] = variable.chunk(chunks)
@@ -129,9 +128,7 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
         root = xr.open_zarr(place, consolidated=False, decode_timedelta=False)
         ds = xr.open_zarr(place, group=group, consolidated=False, decode_timedelta=False) if group else root
     except (OSError, ValueError, KeyError, ImportError) as error:
-        raise input_error(
-            path, f"it cannot be opened as a Zarr store ({error}).", "Check the path."
-        ) from None
+        raise input_error(path, f"it cannot be opened as a Zarr store ({error}).", "Check the path.") from None
     version = root.attrs.get(VERSION_KEY)
     if not isinstance(version, int):
         raise input_error(path, "mrsx did not write this store.", "Open it with xarray, and use from_array.")

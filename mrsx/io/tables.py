@@ -28,9 +28,7 @@ def as_text(cell: object) -> str:
 
 def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     texts = {
-        name: column.map(as_text, na_action="ignore")
-        for name, column in table.items()
-        if column.dtype.kind in "OUT"
+        name: column.map(as_text, na_action="ignore") for name, column in table.items() if column.dtype.kind in "OUT"
     }
     safe = table.assign(**texts).rename(columns=as_text)  # type: ignore[arg-type]
     return safe.to_csv(index=False, header=header, float_format="%.7g", lineterminator="\n")
@@ -38,11 +36,7 @@ def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
 
 def users_columns(ds: xr.Dataset) -> list[str]:
     """The coordinates by subject that the user brought, such as group and age."""
-    return [
-        str(n)
-        for n, v in ds.coords.items()
-        if v.dims == ("subject",) and (n not in COHORT or n == "participant")
-    ]
+    return [str(n) for n, v in ds.coords.items() if v.dims == ("subject",) and (n not in COHORT or n == "participant")]
 
 
 def to_table(result: xr.Dataset) -> pd.DataFrame:
@@ -58,18 +52,12 @@ def to_table(result: xr.Dataset) -> pd.DataFrame:
     names = [str(name) for name, variable in result.data_vars.items() if set(variable.dims) <= set(rows)]
     if not names or not rows:
         raise input_error(
-            "result",
-            "it has no values by subject, voxel or metabolite.",
-            "Give the result of a fit or a method.",
+            "result", "it has no values by subject, voxel or metabolite.", "Give the result of a fit or a method."
         )
     extra = [
-        n
-        for n in ("i", "j", "k", *users_columns(result))
-        if n in result.coords and set(result[n].dims) <= set(rows)
+        n for n in ("i", "j", "k", *users_columns(result)) if n in result.coords and set(result[n].dims) <= set(rows)
     ]
-    plain = xr.Dataset(
-        {name: result.variables[name] for name in (*extra, *names)}, {d: result[d].values for d in rows}
-    )
+    plain = xr.Dataset({name: result.variables[name] for name in (*extra, *names)}, {d: result[d].values for d in rows})
     table = plain.compute().to_dataframe(rows).reset_index()
     return table[table["i"] >= 0].reset_index(drop=True) if "i" in table else table
 
@@ -108,18 +96,12 @@ def summarise(
             "quantity", f"the result has no {quantity} by subject, voxel and metabolite.", "Name another."
         )
     good = (result["i"] >= 0) & result.get("quality", True)
-    masks = {
-        name: (good & mask).transpose(*_ROW[:2]).values
-        for name, mask in (regions or regions_of(result)).items()
-    }
+    masks = {name: (good & mask).transpose(*_ROW[:2]).values for name, mask in (regions or regions_of(result)).items()}
     values, rows = result[quantity].transpose(*_ROW).values, []
     own = {name: result[name].values for name in ("subject", *users_columns(result))}
     for n in range(len(values)):
         for region, mask in masks.items():
-            lead = {name: column[n] for name, column in own.items()} | {
-                "region": region,
-                "quantity": quantity,
-            }
+            lead = {name: column[n] for name, column in own.items()} | {"region": region, "quantity": quantity}
             found = zip(result["metabolite"].values, _statistics(values[n, mask[n]]), strict=True)
             rows += [lead | {"metabolite": name} | statistics for name, statistics in found]
     return pd.DataFrame(rows)

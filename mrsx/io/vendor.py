@@ -52,9 +52,7 @@ def _in_memory(converted: Path, source: Path) -> Recording:
 def read_vendor(path: Path, kind: Kind) -> tuple[Recording, Recording | None]:
     """The scan, and the water reference if the file holds exactly one."""
     if importlib.util.find_spec("spec2nii") is None:
-        raise input_error(
-            path, f"it is {kind.value}, which needs spec2nii.", 'Install it: pip install "mrsx[vendor]".'
-        )
+        raise input_error(path, f"it is {kind.value}, which needs spec2nii.", 'Install it: pip install "mrsx[vendor]".')
     files = [str(file.absolute()) for file in (companions(path) if kind is Kind.SDAT else [path])]
     with tempfile.TemporaryDirectory() as folder:
         program = [sys.executable, "-P", "-c", "from spec2nii.spec2nii import main; main()"]

@@ -67,10 +67,8 @@ def _check_header(image: Any, path: Path) -> None:
     if min(image.shape) < 1 or size > MAX_IMAGE_VOXELS:
         cause = f"its shape {image.shape} is outside the limit of 1 to {MAX_IMAGE_VOXELS:,} voxels."
         raise input_error(path, cause, "Crop it, or convert it again.")
-    stored = Path(image.dataobj.file_like)
-    if size * dtype.itemsize > stored.stat().st_size * (
-        DEFLATE_RATIO if stored.suffix.lower() == ".gz" else 1
-    ):
+    stored = Path(image.file_map["image"].filename or path)
+    if size * dtype.itemsize > stored.stat().st_size * (DEFLATE_RATIO if stored.suffix.lower() == ".gz" else 1):
         raise input_error(path, "its header claims more than the file holds.", "Copy it again.")
 
 
@@ -102,9 +100,7 @@ def same_grid(volume: Volume, affine: Array, grid: Sequence[int]) -> bool:
     return volume.values.size == math.prod(grid) and bool(nearest.max() < 0.05)
 
 
-def box_means(
-    volume: Volume, channels: Callable[[Array], Array], affine: Array, grid: Sequence[int]
-) -> Array:
+def box_means(volume: Volume, channels: Callable[[Array], Array], affine: Array, grid: Sequence[int]) -> Array:
     """(i, j, k, channel + 1): the image's mean over each voxel, zero beyond its edges, and then the coverage.
 
     `channels` turns the part of the image that the grid touches into (x, y, z, channel).
@@ -118,9 +114,7 @@ def box_means(
     part = channels(volume.values[tuple(map(slice, low, high))])
     transform[:3, 3] -= low
     most = np.clip(np.cbrt(_MOST_CELLS_IN_GRID / math.prod(grid)), 2, _MOST_CELLS)
-    cells = (
-        np.ceil(np.linalg.norm(transform[:3, :3], axis=0) - 0.01).clip(4, None).clip(None, most).astype(int)
-    )
+    cells = np.ceil(np.linalg.norm(transform[:3, :3], axis=0) - 0.01).clip(4, None).clip(None, most).astype(int)
     # A turned cell is replaced by a box with the same variance along each of the image's axes.
     width = np.linalg.norm(transform[:3, :3] / cells, axis=1).clip(1e-6, 1)
     image = np.ascontiguousarray(part, np.float32)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.jit import Array, compiled, integer, unsigned
 from mrsx.kernels.lanes import lanes_of, load, store, width
 
 
@@ -66,7 +66,7 @@ def _last_pass(x: Array, y: Array, length: int, s: int, step: int, turn: Array) 
 @compiled
 def transform(x: Array, spare: Array, batch: int, turn: Array) -> Array:
     """Forward DFT of 1 signal, or of a vector's worth. Overwrites both arrays, and returns the one with the result."""
-    length, stride, step, like = turn.shape[1] // 2, batch, np.int64(2), lanes_of(x)
+    length, stride, step, like = turn.shape[1] // 2, batch, integer(2), lanes_of(x)
     while length % 4 == 0:
         if stride < width(like):
             _radix4(x, spare, length, stride, step, turn, 0.0)

@@ -23,6 +23,8 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 # An unsigned index needs no test for wrap-around, and that test would stop a loop from vectorising.
 unsigned: Any = np.uint64
+# A plain literal would compile its own version of each function that it is passed to.
+integer: Any = np.int64
 
 
 @cache
@@ -42,9 +44,7 @@ def _cache_folder(function: Callable[..., Any]) -> str:
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
     config: Any = numba.config
-    options: dict[str, Any] = dict(
-        nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True
-    )
+    options: dict[str, Any] = dict(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
     usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder(function)
     try:
         return cast(Function, numba.njit(function, cache=True, **options))

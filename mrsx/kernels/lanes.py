@@ -8,10 +8,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 BYTES = 64
+# Callers leave out the first argument, which numba supplies.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):
@@ -72,7 +75,9 @@ def store(_: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
     kind = Lanes(array.dtype) if isinstance(value, Lanes) else array.dtype
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(_as(context, builder, args[3], value, kind), _pointer(context, builder, signature, args, kind), align=4)
+        builder.store(
+            _as(context, builder, args[3], value, kind), _pointer(context, builder, signature, args, kind), align=4
+        )
         return context.get_dummy_value()
 
     return types.none(array, row, at, value), generate
@@ -84,7 +89,9 @@ def _define(operation: Any, instruction: str) -> None:
         return kinds.pop() if len(kinds) == 1 and isinstance(next(iter(kinds)), Lanes) else None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = (_as(context, builder, *each, signature.return_type) for each in zip(args, signature.args, strict=True))
+        values = (
+            _as(context, builder, *each, signature.return_type) for each in zip(args, signature.args, strict=True)
+        )
         return getattr(builder, instruction)(*values, flags=("contract",))
 
     type_callable(operation)(lambda _: result_of)

@@ -119,13 +119,9 @@ def _start(band: Band, trials: Array) -> tuple[Array, Array]:
     """No change, unless strong transients have cancelled in their mean. Then they are matched with one of them."""
     count, noise = len(band.signals), 2 * band.variance.sum()
     energy = (np.abs(band.signals) ** 2).sum(axis=1) - noise
-    if np.median(energy) > noise / 2 and (np.abs(band.signals.mean(axis=0)) ** 2).sum() < 0.2 * np.median(
-        energy
-    ):
+    if np.median(energy) > noise / 2 and (np.abs(band.signals.mean(axis=0)) ** 2).sum() < 0.2 * np.median(energy):
         middling = band.signals[np.argsort(energy)[count // 2]]
-        return best_match(
-            (band.signals * middling.conj()) @ unturn(2 * np.pi * band.time[:, None] * trials), trials
-        )
+        return best_match((band.signals * middling.conj()) @ unturn(2 * np.pi * band.time[:, None] * trials), trials)
     return np.zeros(count), np.zeros(count)
 
 
@@ -145,10 +141,7 @@ def _posterior(log_likelihood: Array, trials: Array, prior: Array) -> tuple[Arra
     """For each spread of the prior: the log evidence, and each transient's mean shift."""
     top = log_likelihood.max(axis=1, keepdims=True)
     likelihood = np.exp(np.maximum(log_likelihood - top, -200))
-    total, moment = (
-        np.einsum("stf,tf->st", prior, likelihood),
-        np.einsum("stf,tf->st", prior, likelihood * trials),
-    )
+    total, moment = (np.einsum("stf,tf->st", prior, likelihood), np.einsum("stf,tf->st", prior, likelihood * trials))
     return np.log(total).sum(axis=-1) + top.sum(), moment / total
 
 
@@ -168,20 +161,14 @@ def _weigh(curves: Array, trials: Array, weak: bool) -> tuple[Array, Array]:
     spreads = 1 if weak else len(_SPREADS)
     for steadiness in _STEADINESS[: 1 if weak else None]:
         fixed = np.isinf(steadiness)
-        log_likelihood = (
-            curves.real if fixed else _log_bessel(np.abs(curves + steadiness)) - _log_bessel(steadiness)
-        )
+        log_likelihood = curves.real if fixed else _log_bessel(np.abs(curves + steadiness)) - _log_bessel(steadiness)
         for drifts, end in enumerate((0.0, _line(log_likelihood, trials))):
             centre, prior = end * np.linspace(-1, 1, count), _prior(count, trials[-1], end, spreads)
-            for n, (evidence, mean) in enumerate(
-                zip(*_posterior(log_likelihood, trials, prior), strict=True)
-            ):
+            for n, (evidence, mean) in enumerate(zip(*_posterior(log_likelihood, trials, prior), strict=True)):
                 price = _PRICE * (drifts + (n > 0) + (not fixed))
                 accounts.append((evidence - price, mean if n else centre, steadiness))
     _, hertz, steadiness = max(accounts, key=lambda account: account[0])
-    return hertz, np.zeros(count) if np.isinf(steadiness) else np.angle(
-        _at(curves, trials, hertz) + steadiness
-    )
+    return hertz, np.zeros(count) if np.isinf(steadiness) else np.angle(_at(curves, trials, hertz) + steadiness)
 
 
 def register(band: Band, trials: Array, *, guard: bool = True) -> tuple[Array, Array]:
@@ -195,10 +182,8 @@ def register(band: Band, trials: Array, *, guard: bool = True) -> tuple[Array, A
         else:
             # With very few transients each would just swap places with the others, so go part of the way.
             found, share = best_match(curves, trials), 1 - 1 / len(hertz)
-            hertz, phase = (
-                hertz + share * (found[0] - hertz),
-                phase + share * np.angle(np.exp(1j * (found[1] - phase))),
-            )
+            hertz = hertz + share * (found[0] - hertz)
+            phase = phase + share * np.angle(np.exp(1j * (found[1] - phase)))
         if np.abs(hertz - before[0]).max() < 0.1 and np.abs(phase - before[1]).max() < 0.03:
             break
     return centred(hertz, phase)

@@ -24,9 +24,7 @@ def units_of(rows: Array, echo: Array, stored_echo: Array, block: int) -> Array:
     return units
 
 
-def draw_weights(
-    units: Array, echo: Array, count: int, seed: Sequence[int], corrected: bool
-) -> Iterator[Array]:
+def draw_weights(units: Array, echo: Array, count: int, seed: Sequence[int], corrected: bool) -> Iterator[Array]:
     """Batches (resample, echo, transient) of the weights that average each resample.
 
     `corrected` widens the departures from the plain mean by sqrt(N / (N - 1)) for N units.
@@ -70,10 +68,7 @@ def spread_of(values: Array, confidence: float) -> tuple[Array, Array, Array]:
     finite = np.isfinite(values)
     whole = finite.all(axis=0)
     if len(values) > 1:
-        out[:, whole] = (
-            values[:, whole].std(axis=0, ddof=1),
-            *np.quantile(values[:, whole], [tail, 1 - tail], axis=0),
-        )
+        out[:, whole] = (values[:, whole].std(axis=0, ddof=1), *np.quantile(values[:, whole], [tail, 1 - tail], axis=0))
     for q in np.flatnonzero(~whole & (finite.sum(axis=0) > 1)):
         known = values[finite[:, q], q]
         out[:, q] = known.std(ddof=1), *np.quantile(known, [tail, 1 - tail])

@@ -87,9 +87,7 @@ def effective_voxels(starts: Array, window: int) -> Array:
 
 
 @compiled
-def add_resamples(
-    values: Array, starts: Array, copies: Array, window: int, centre: Array, moments: Array
-) -> None:
+def add_resamples(values: Array, starts: Array, copies: Array, window: int, centre: Array, moments: Array) -> None:
     """Add each resample's curve, less `centre`, to moments[0] and its square to moments[1].
 
     `copies` (resample, voxel) says how often each voxel was drawn.

@@ -41,9 +41,7 @@ def transitions(hertz: Array, couplings: Array, sequences: Sequence[Sequence[Ste
     pulses = {}
     for angle in {step[0] for steps in sequences for step in steps}:
         cos, sin = np.cos(np.radians(angle) / 2), np.sin(np.radians(angle) / 2)
-        pulses[angle] = (
-            vectors.T @ reduce(np.kron, [np.array([[cos, -sin], [sin, cos]])] * len(hertz)) @ vectors
-        )
+        pulses[angle] = vectors.T @ reduce(np.kron, [np.array([[cos, -sin], [sin, cos]])] * len(hertz)) @ vectors
     seen = (vectors.T @ raising @ vectors).T
     lines = np.abs(seen) > _FAINT
     amplitudes = []

@@ -20,9 +20,7 @@ def _noise(water: Array) -> float:
 
 
 def is_signal(water: Array) -> bool:
-    return bool(
-        np.isfinite(water).all() and water.any() and np.abs(water[:-2]).max() > _LEAST_SNR * _noise(water)
-    )
+    return bool(np.isfinite(water).all() and water.any() and np.abs(water[:-2]).max() > _LEAST_SNR * _noise(water))
 
 
 def water_amplitude(water: Array, dwell: float, start: float) -> float:
@@ -59,6 +57,4 @@ def eddy_phase(water: Array) -> tuple[Array, float] | None:
     phase, weight = np.unwrap(np.angle(water[:count]).astype(float)), size[:count] / size.max()
     line = np.vander(time[:count], 2)
     phase -= line @ np.linalg.lstsq(line * weight[:, None], phase * weight)[0]
-    return np.pad(phase, (0, len(water) - count), "edge"), float(
-        np.sqrt(np.average(phase**2, weights=weight**2))
-    )
+    return np.pad(phase, (0, len(water) - count), "edge"), float(np.sqrt(np.average(phase**2, weights=weight**2)))

@@ -41,9 +41,7 @@ def _fit(ds: xr.Dataset, basis: xr.DataArray, settings: Settings) -> tuple[xr.Da
     return fit.drop_dims("bin", errors="ignore"), pictures
 
 
-def _methods(
-    ds: xr.Dataset, basis: xr.DataArray, fit: xr.Dataset, s: Settings
-) -> dict[str, Callable[[], xr.Dataset]]:
+def _methods(ds: xr.Dataset, basis: xr.DataArray, fit: xr.Dataset, s: Settings) -> dict[str, Callable[[], xr.Dataset]]:
     several, scaling = ds.sizes["acquisition"] > 1, s.scaling if "concentration" in fit else False
     drawing: dict[str, Any] = {"seed": s.seed, "concentrations": scaling or scaling is not False, **s.fitting}
     resamples = s.bootstrap or BUDGET_RESAMPLES * (s.error_budget and several)
@@ -52,14 +50,12 @@ def _methods(
     wanted = {
         "bootstrap": resamples
         and (lambda: bootstrap(ds, basis, n_resamples=resamples, block=s.bootstrap_block, **drawing)),
-        "residual_bootstrap": residuals
-        and (lambda: residual_bootstrap(ds, basis, n_resamples=residuals, **drawing)),
+        "residual_bootstrap": residuals and (lambda: residual_bootstrap(ds, basis, n_resamples=residuals, **drawing)),
         "er_arsos": (s.er_arsos or (s.error_budget and not unsuited(ds).any()))
         and (lambda: er_arsos(ds, basis, **s.fitting)),
         "model_error": (s.model_error or (s.error_budget and s.fitting.get("baseline", True)))
         and (lambda: model_error(ds, basis, **s.fitting)),
-        "tissue_bootstrap": s.tissue_bootstrap
-        and (lambda: tissue_bootstrap(fit, window=s.tissue_bootstrap, **tissue)),
+        "tissue_bootstrap": s.tissue_bootstrap and (lambda: tissue_bootstrap(fit, window=s.tissue_bootstrap, **tissue)),
         "tissue_regression": s.tissue_bootstrap
         and (
             lambda: tissue_regression(
@@ -92,7 +88,8 @@ def analyse(ds: xr.Dataset, settings: Settings) -> dict[str, xr.Dataset]:
             groups[name] = method()
         except InputError as error:
             warn(
-                f"{label}: {name if name != SPECTRA else 'averaging across subjects'} was not run. {str(error).removeprefix(f'{label}: ')}"
+                f"{label}: {name if name != SPECTRA else 'averaging across subjects'} was not run. "
+                f"{str(error).removeprefix(f'{label}: ')}"
             )
     if groups.keys() & {"bootstrap", "residual_bootstrap", "er_arsos", "model_error"}:
         groups["error_budget"] = budget_of(fit, groups)

@@ -45,18 +45,13 @@ class _Group:
         for name, entry in layout["variables"].items():
             self.entries.setdefault(name, entry)
             self.sizes |= {
-                dim: max(size, self.sizes.get(dim, 0))
-                for dim, size in zip(entry["dims"], entry["shape"], strict=True)
+                dim: max(size, self.sizes.get(dim, 0)) for dim, size in zip(entry["dims"], entry["shape"], strict=True)
             }
             if "subject" not in entry["dims"] and name not in self.labels:
                 self.labels[name] = part.array(group, name, entry)
 
     def template(
-        self,
-        rows: Mapping[str, Mapping[int, Array]],
-        columns: Mapping[str, Array],
-        count: int,
-        voxels: int | None,
+        self, rows: Mapping[str, Mapping[int, Array]], columns: Mapping[str, Array], count: int, voxels: int | None
     ) -> xr.Dataset:
         variables, sizes = {}, self.sizes | {"subject": count}
         for name, entry in self.entries.items():
@@ -79,14 +74,10 @@ class _Group:
             else:
                 values = dask.array.empty(shape, dtype=dtype, chunks=-1)
             encoding = (
-                {}
-                if entry["coordinate"]
-                else {"chunks": tuple(chunks), "fill_value": dtype.type(_fill(name, dtype))}
+                {} if entry["coordinate"] else {"chunks": tuple(chunks), "fill_value": dtype.type(_fill(name, dtype))}
             )
             variables[name] = xr.Variable(entry["dims"], values, entry["attrs"], encoding)
-        ds = xr.Dataset(variables).set_coords(
-            [name for name, entry in self.entries.items() if entry["coordinate"]]
-        )
+        ds = xr.Dataset(variables).set_coords([name for name, entry in self.entries.items() if entry["coordinate"]])
         several = (
             {"basis": "simulated for each scan", "basis_hash": " ".join(sorted(self.bases))}
             if len(self.bases) > 1
@@ -109,15 +100,13 @@ def _copy(places: Mapping[str, tuple[str, str]], batch: Sequence[tuple[int, Path
                             array = arrays[group, name] = zarr.open_array(
                                 places[group][0], path=f"{places[group][1]}/{name}", mode="r+"
                             )
-                        array[n : n + 1] = _padded(
-                            part.array(group, name, entry), (1, *array.shape[1:]), name
-                        )
+                        array[n : n + 1] = _padded(part.array(group, name, entry), (1, *array.shape[1:]), name)
 
 
 def assemble(
     parts: Sequence[Path], columns: Mapping[str, Array], store: Path, spectra: Path, workers: Workers
 ) -> list[str]:
-    """Write the fit at the root of `store` and each method in a group; and any spectra to `spectra`. Returns the groups."""
+    """Write the fit at the root of `store`, each method in a group, and any `spectra`. Returns the groups."""
     groups: dict[str, _Group] = {}
     rows: dict[str, dict[str, dict[int, Array]]] = {ROOT: {}, SPECTRA: {}}
     for n, path in enumerate(parts):
@@ -136,9 +125,7 @@ def assemble(
     for name, found in groups.items():
         own = name == SPECTRA
         if not own:
-            found.sizes |= {
-                dim: groups[ROOT].sizes[dim] for dim in ("voxel", "acquisition") if dim in found.sizes
-            }
+            found.sizes |= {dim: groups[ROOT].sizes[dim] for dim in ("voxel", "acquisition") if dim in found.sizes}
         template = found.template(
             rows[SPECTRA if own else ROOT], columns, len(parts), _SPECTRA_PER_CHUNK if own else None
         )
@@ -152,9 +139,7 @@ def assemble(
             safe_chunks=False,
         )
     numbered, step = list(enumerate(parts)), max(1, min(_SCANS_PER_TASK, len(parts) // workers.count))
-    for _, outcome in workers.map(
-        _copy, places, [numbered[n : n + step] for n in range(0, len(parts), step)]
-    ):
+    for _, outcome in workers.map(_copy, places, [numbered[n : n + step] for n in range(0, len(parts), step)]):
         if isinstance(outcome, BaseException):
             raise outcome
     return list(groups)

@@ -41,9 +41,7 @@ def _write_table(parts: Sequence[Path], path: Path) -> None:
     """One scan at a time, under the union of their columns."""
     headers = dict.fromkeys(text.partition("\n")[0] for text in _texts(parts, "table.csv"))
     columns = list(
-        dict.fromkeys(
-            name for header in csv.reader(sorted(headers, key=len, reverse=True)) for name in header
-        )
+        dict.fromkeys(name for header in csv.reader(sorted(headers, key=len, reverse=True)) for name in header)
     )
     with written(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, columns, lineterminator="\n")
@@ -73,11 +71,7 @@ def _across(spectra: Path, headers: Sequence[Header], settings: Settings) -> Ite
         )
     mark_complete(str(spectra))
     ds = open_store(spectra)
-    ds = (
-        ds
-        if (ds["n_acquisitions"] > 0).all()
-        else ds.isel(subject=np.flatnonzero(ds["n_acquisitions"].values))
-    )
+    ds = ds if (ds["n_acquisitions"] > 0).all() else ds.isel(subject=np.flatnonzero(ds["n_acquisitions"].values))
     shared: dict[str, Any] = {
         "seed": settings.seed,
         "max_subsets": settings.max_subsets,
@@ -128,11 +122,9 @@ def write_cohort(
     digest: str,
 ) -> dict[str, Any]:
     """Returns the record of the finished run: its digest, notes, and the analyses that could not be done."""
-    parts, partial, spectra = (
-        [folder.part(h["name"]) for h in headers],
-        folder.path / f".partial-{STORE}",
-        folder.own / ".partial-spectra",
-    )
+    parts = [folder.part(h["name"]) for h in headers]
+    partial = folder.path / f".partial-{STORE}"
+    spectra = folder.own / ".partial-spectra"
     problems: list[str] = []
     try:
         groups = assemble(parts, columns, partial, spectra, workers)
@@ -160,13 +152,7 @@ def write_cohort(
         for name in groups
         if name.startswith(("tissue", "subset", "compare"))
     }
-    record = {
-        "digest": digest,
-        "notes": notes,
-        "problems": problems,
-        "across": settings.across,
-        "groups": groups,
-    }
+    record = {"digest": digest, "notes": notes, "problems": problems, "across": settings.across, "groups": groups}
     texts = _texts(parts, "viewer.json"), _texts(parts, "budget.json")
     page = cohort_page(headers, columns, failures, record | {"options": settings.per_scan}, results, *texts)
     with written(folder.path / REPORT) as file:

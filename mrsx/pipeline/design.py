@@ -45,20 +45,30 @@ def _described(row: Mapping[str, Any]) -> str:
 
 def _account(result: xr.Dataset, rows: list[dict[str, Any]], assumed: Mapping[str, Any]) -> Iterator[str]:
     best = result.sel(scheme="generalized")
-    yield f"Cramér-Rao bound of {', '.join(assumed['target'])} with {int(best['scans'].sum())} scans, for the best design of each scheme:"
+    yield (
+        f"Cramér-Rao bound of {', '.join(assumed['target'])} with {int(best['scans'].sum())} scans, "
+        "for the best design of each scheme:"
+    )
     yield from map(_described, rows)
     if np.isfinite(best["crb_percent"]):
         yield f"\nRecommended (no design on this grid is more than {float(result['optimality_gap']):.2%} better):"
         yield from (
-            f"  TE {1e3 * time:5g} ms  {scans:4d} scans"
-            for time, scans in best["scans"].to_series().items()
-            if scans
+            f"  TE {1e3 * time:5g} ms  {scans:4d} scans" for time, scans in best["scans"].to_series().items() if scans
         )
     signals = result[["concentration", "t2"]].dropna("metabolite").to_dataframe()
-    yield f"\nAssumed: PRESS with ideal pulses and TE1 {1e3 * assumed['te1']:g} ms at {assumed['frequency']:g} MHz; {assumed['sampling']}-echo sampling;"
-    yield f"  linewidth {assumed['linewidth']:g} ppm; SNR {assumed['snr']:g} in one scan; T2 {_T2[assumed['t2']]}; the fit's priors and a baseline."
+    yield (
+        f"\nAssumed: PRESS with ideal pulses and TE1 {1e3 * assumed['te1']:g} ms at {assumed['frequency']:g} MHz; "
+        f"{assumed['sampling']}-echo sampling;"
+    )
+    yield (
+        f"  linewidth {assumed['linewidth']:g} ppm; SNR {assumed['snr']:g} in one scan; T2 {_T2[assumed['t2']]}; "
+        "the fit's priors and a baseline."
+    )
     for t2, group in signals.groupby("t2"):
-        yield f"  T2 {1e3 * t2:.0f} ms; mM: {', '.join(f'{name} {value:.3g}' for name, value in group['concentration'].items())}"
+        yield (
+            f"  T2 {1e3 * t2:.0f} ms; mM: "
+            f"{', '.join(f'{name} {value:.3g}' for name, value in group['concentration'].items())}"
+        )
 
 
 def run_design(
@@ -76,35 +86,22 @@ def run_design(
     table, picture = (Path(output).expanduser() / name for name in ("design.csv", "design.png"))
     if not overwrite and (table.exists() or picture.exists()):
         raise input_error(output, "it holds a design already.", "Give another folder, or --overwrite.")
-    shortest, longest = seconds(
-        "--shortest-te and --longest-te", [assumptions["shortest_echo_time"], longest]
-    )
+    shortest, longest = seconds("--shortest-te and --longest-te", [assumptions["shortest_echo_time"], longest])
     if longest < shortest:
         raise input_error("--longest-te", "it is below the shortest echo time.", "Give both in seconds.")
-    result = design_experiment(
-        target, scans=scans, echo_times=np.arange(shortest, longest + 1e-9, step), **assumptions
-    )
+    result = design_experiment(target, scans=scans, echo_times=np.arange(shortest, longest + 1e-9, step), **assumptions)
     assumed = json.loads(result.attrs["design"])
     rows = [_row(scheme, result.sel(scheme=scheme), assumed) for scheme in result["scheme"].values]
     if score:
-        schedule: Any = {
-            as_number(time): int(count) if count.is_integer() else count for time, count in score.items()
-        }
+        schedule: Any = {as_number(time): int(count) if count.is_integer() else count for time, count in score.items()}
         rows.append(_row("own", score_design(schedule, target, **assumptions), assumed))
     lines = list(_account(result, rows, assumed))
     if verify:
-        checked = verify_design(
-            result["scans"].sel(scheme="generalized"), target, repeats=verify, **assumptions
-        )
+        checked = verify_design(result["scans"].sel(scheme="generalized"), target, repeats=verify, **assumptions)
         shown = checked[
             [
                 name
-                for name in (
-                    "metabolite_crb_percent",
-                    "monte_carlo_percent",
-                    "bootstrap_percent",
-                    "bias_percent",
-                )
+                for name in ("metabolite_crb_percent", "monte_carlo_percent", "bootstrap_percent", "bias_percent")
                 if name in checked
             ]
         ]

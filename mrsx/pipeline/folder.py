@@ -45,9 +45,7 @@ class Folder:
 
     def names(self) -> list[str]:
         """Of the parts that are there."""
-        return sorted(
-            path.stem for path in (self.own / "parts").glob("*.zip") if not path.name.startswith(".")
-        )
+        return sorted(path.stem for path in (self.own / "parts").glob("*.zip") if not path.name.startswith("."))
 
     def recall(self, what: str) -> Any:
         try:
@@ -60,9 +58,7 @@ class Folder:
             partial.write_text(json.dumps(value), encoding="utf-8")
 
     def is_complete(self, digest: str) -> bool:
-        return (self.recall("complete") or {}).get("digest") == digest and all(
-            (self.path / n).exists() for n in _WHOLE
-        )
+        return (self.recall("complete") or {}).get("digest") == digest and all((self.path / n).exists() for n in _WHOLE)
 
     def forget(self, names: Sequence[str]) -> None:
         """Drop these scans' results, and the cohort's files, which would no longer agree with the rest."""
@@ -79,9 +75,7 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise input_error(self.path, "it is a file.", "Give a folder for the output.")
         foreign = [
-            name
-            for name in (*_WHOLE, "maps", "report")
-            if (self.path / name).exists() and not self.own.exists()
+            name for name in (*_WHOLE, "maps", "report") if (self.path / name).exists() and not self.own.exists()
         ]
         if foreign and not overwrite:
             self.refuse("it holds results that this run cannot continue", foreign)
@@ -102,8 +96,6 @@ class Folder:
 def output_folder(output: Any) -> Folder:
     if "://" in str(output):
         raise input_error(
-            output,
-            "a run cannot write to a URL.",
-            "Give a folder that all workers share, and copy it afterwards.",
+            output, "a run cannot write to a URL.", "Give a folder that all workers share, and copy it afterwards."
         )
     return Folder(Path(os.path.abspath(os.path.expanduser(output))))

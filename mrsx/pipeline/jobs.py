@@ -68,9 +68,8 @@ def _one_subject(ds: xr.Dataset, n: int) -> xr.Dataset:
     for name, variable in one.variables.items():
         if variable.chunks:  # or each job would carry the graph of the whole cohort
             culled = dask.array.optimize(variable.data.dask, variable.data.__dask_keys__())
-            one[name] = variable.copy(
-                data=dask.array.Array(culled, variable.data.name, variable.chunks, variable.dtype)
-            )
+            data: Any = dask.array.Array(culled, variable.data.name, variable.chunks, variable.dtype)
+            one[name] = variable.copy(data=data)
     return one
 
 
@@ -84,13 +83,9 @@ class Inputs:
 
 def _from_dataset(ds: xr.Dataset) -> tuple[list[Job], dict[str, Any]]:
     ds = validate(ds)
-    labels, columns = (
-        [str(label) for label in ds["subject"].values],
-        {name: ds[name].values for name in users_columns(ds)},
-    )
-    ds = ds.drop_vars(
-        [name for name in ds.variables if name not in COHORT | PREPROCESSING or name in columns]
-    )
+    labels = [str(label) for label in ds["subject"].values]
+    columns = {name: ds[name].values for name in users_columns(ds)}
+    ds = ds.drop_vars([name for name in ds.variables if name not in COHORT | PREPROCESSING or name in columns])
     ds = (
         ds.assign_coords(subject=np.array(labels, object))
         .drop_attrs(deep=False)
@@ -109,29 +104,19 @@ def find_inputs(source: Any, options: Mapping[str, Any], has_basis: bool) -> Inp
         simulation = {} if has_basis or "sequence" in options else dict(entry.basis)
         basis, options = simulation.pop("path", None), entry.options | simulation | options
         if "source" in entry.args:
-            source, options = (
-                entry.args["source"],
-                {k: v for k, v in entry.args.items() if k in OPENING} | options,
-            )
+            source, options = (entry.args["source"], {k: v for k, v in entry.args.items() if k in OPENING} | options)
         else:
             source = entry.open().assign_attrs(catalog_basis="{}")
     opening = {name: options.pop(name) for name in OPENING if name in options}
-    if isinstance(source, xr.Dataset) and (
-        extra := [name for name, value in opening.items() if value is not False]
-    ):
+    if isinstance(source, xr.Dataset) and (extra := [name for name, value in opening.items() if value is not False]):
         raise input_error(extra[0], "it applies to files, and this cohort is open already.", "Leave it out.")
     if isinstance(source, xr.Dataset) or is_store(source):
         return Inputs(
-            *_from_dataset(source if isinstance(source, xr.Dataset) else open_cohort(source, **opening)),
-            basis,
-            options,
+            *_from_dataset(source if isinstance(source, xr.Dataset) else open_cohort(source, **opening)), basis, options
         )
     scans = find_scans(source, **opening)
     labels = [scan.subject for scan in scans]
     columns = {
-        name: values
-        for name, (_, values) in column_coordinates([scan.columns for scan in scans], labels).items()
+        name: values for name, (_, values) in column_coordinates([scan.columns for scan in scans], labels).items()
     }
-    return Inputs(
-        [Job(*each) for each in zip(labels, safe_names(labels), scans, strict=True)], columns, basis, options
-    )
+    return Inputs([Job(*each) for each in zip(labels, safe_names(labels), scans, strict=True)], columns, basis, options)

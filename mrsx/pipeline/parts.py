@@ -34,15 +34,9 @@ def write_part(
                 variables = layout.setdefault(group, {"attrs": ds.attrs, "variables": {}})["variables"]
                 for name, v in ds.variables.items():
                     text = v.dtype.kind in "OUT"
-                    variables[name] = {
-                        "dims": v.dims,
-                        "shape": v.shape,
-                        "dtype": "O" if text else v.dtype.str,
-                    }
+                    variables[name] = {"dims": v.dims, "shape": v.shape, "dtype": "O" if text else v.dtype.str}
                     variables[name] |= {"attrs": v.attrs, "coordinate": name in ds.coords}
-                    archive.writestr(
-                        f"{group}/{name}", json.dumps(v.values.tolist()) if text else v.values.tobytes()
-                    )
+                    archive.writestr(f"{group}/{name}", json.dumps(v.values.tolist()) if text else v.values.tobytes())
             for name, content in texts.items():
                 archive.writestr(name, content, zipfile.ZIP_DEFLATED, 1)
             archive.writestr("layout.json", json.dumps(layout, default=_plain))

@@ -48,9 +48,7 @@ def _columns(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Array]]:
     fit = groups[ROOT]
     names = [str(name) for name in fit["metabolite"].values]
     tables = {
-        end: groups[g].variables[name].values[0]
-        for end, (g, name) in _COLUMNS.items()
-        if name in groups.get(g, ())
+        end: groups[g].variables[name].values[0] for end, (g, name) in _COLUMNS.items() if name in groups.get(g, ())
     }
     yield from ((name, fit.variables[name].values[0]) for name in ("status", "snr", "fwhm"))
     for n in sorted(range(len(names)), key=lambda n: MAIN.index(names[n]) if names[n] in MAIN else len(MAIN)):
@@ -82,11 +80,15 @@ def _flags(groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
     """What the numbers themselves give cause to say."""
     fit = groups[ROOT]
     if not (fit["status"] == Status.OK).any():
-        yield f"no voxel has a clear fit; most are flagged {Status(np.bincount(fit['status'].values[0]).argmax()).name.lower()}."
+        commonest = Status(int(np.bincount(fit["status"].values[0]).argmax()))
+        yield f"no voxel has a clear fit; most are flagged {commonest.name.lower()}."
     causes = {
         "no_water": "have no water signal, and so no concentrations.",
         "no_tissue": "hold almost no tissue, and so have no concentrations.",
-        "not_water": "have concentrations that are not plausible. Check that the reference is unsuppressed water on the scan's scale.",
+        "not_water": (
+            "have concentrations that are not plausible. Check that the reference is unsuppressed water on the scan's "
+            "scale."
+        ),
     }
     for flag, cause in causes.items() if "water_status" in fit else ():
         if count := int((fit["water_status"] == WATER_FLAGS[flag]).sum()):
@@ -95,7 +97,9 @@ def _flags(groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
         if "n_failed" in result and (count := int(result["n_failed"].sum())):
             yield f"{count} refits of {method} did not converge, and were left out."
         if "left_out" in result and (reason := int(result["left_out"].max())):
-            yield f"left out of {method} ({result['left_out'].attrs['flag_meanings'].split()[reason].replace('_', ' ')})."
+            yield (
+                f"left out of {method} ({result['left_out'].attrs['flag_meanings'].split()[reason].replace('_', ' ')})."
+            )
 
 
 def publish(
@@ -105,9 +109,7 @@ def publish(
     fit, pictures = groups[ROOT], groups.pop(PICTURES)
     if len(mirrored_scans(fit)):
         raise input_error(source, MIRRORED, "Nothing was conjugated on a guess.")
-    notes = [
-        note.removeprefix(f"{header['label']}: ") for note in header["notes"] if " leaves out " not in note
-    ]
+    notes = [note.removeprefix(f"{header['label']}: ") for note in header["notes"] if " leaves out " not in note]
     header = header | {"notes": [*notes, *_flags(groups)], **overview_of(fit, groups.get("preprocess"))}
     columns, texts = list(_columns(groups)), {}
     if "error_budget" in groups:

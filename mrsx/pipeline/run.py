@@ -93,13 +93,8 @@ def _finished(
 ) -> dict[str, Any]:
     """The headers of the scans that are done, by label. What no longer matches is refused, or dropped if asked."""
     present, before = set(folder.names()), folder.recall("settings") or {}
-    differ = sorted(
-        name for name in {*before, *settings.per_scan} if before.get(name) != settings.per_scan.get(name)
-    )
-    gone, earlier = (
-        sorted(present - {job.name for job in jobs}),
-        (folder.recall("complete") or {}).get("across"),
-    )
+    differ = sorted(name for name in {*before, *settings.per_scan} if before.get(name) != settings.per_scan.get(name))
+    gone, earlier = (sorted(present - {job.name for job in jobs}), (folder.recall("complete") or {}).get("across"))
     if not overwrite:
         if present and differ:
             folder.refuse("it holds results made with other options", differ if before else ())
@@ -121,8 +116,7 @@ def _finished(
     changed = [job for job, state in found.values() if state == "changed"]
     if changed and not overwrite:
         folder.refuse(
-            "the input of scans that it holds has changed or cannot be read",
-            sorted(job.label for job in changed),
+            "the input of scans that it holds has changed or cannot be read", sorted(job.label for job in changed)
         )
     folder.forget(sorted(present) if differ else [*gone, *(job.name for job in changed)])
     folder.remember("settings", settings.per_scan)
@@ -139,14 +133,10 @@ def _finished(
 def _run(
     folder: Folder, inputs: Inputs, settings: Settings, workers: Workers, overwrite: bool, progress: bool
 ) -> Outcome:
-    headers, failures = _finished(folder, inputs.jobs, settings, workers, overwrite), {}
+    headers, failures = _finished(folder, inputs.jobs, settings, workers, overwrite), dict[str, str]()
     reused, pending = set(headers), [job for job in inputs.jobs if job.label not in headers]
     with tqdm(
-        total=len(inputs.jobs),
-        initial=len(reused),
-        unit="scan",
-        desc="Fitting",
-        disable=not (progress and pending),
+        total=len(inputs.jobs), initial=len(reused), unit="scan", desc="Fitting", disable=not (progress and pending)
     ) as bar:
         for job, outcome in process((folder, settings), pending, workers):
             (failures if isinstance(outcome, str) else headers)[job.label] = outcome  # type: ignore[assignment]
@@ -155,14 +145,10 @@ def _run(
     failures = {label: failures[label] for label in labels if label in failures}
     if not headers:
         first = next(iter(failures.values()))
-        raise InputError(
-            first if len(labels) == 1 else f"None of the {len(labels)} scans could be fitted. {first}"
-        )
+        raise InputError(first if len(labels) == 1 else f"None of the {len(labels)} scans could be fitted. {first}")
     kept = np.array([label in headers for label in labels])
-    ordered, columns = (
-        [headers[label] for label in labels if label in headers],
-        {name: values[kept] for name, values in inputs.columns.items()},
-    )
+    ordered = [headers[label] for label in labels if label in headers]
+    columns = {name: values[kept] for name, values in inputs.columns.items()}
     facts = (
         settings.digest,
         settings.across,
@@ -172,19 +158,16 @@ def _run(
     )
     digest = hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()[:16]
     if not folder.is_complete(digest):
-        folder.remember(
-            "complete", write_cohort(folder, ordered, columns, failures, settings, workers, digest)
-        )
+        folder.remember("complete", write_cohort(folder, ordered, columns, failures, settings, workers, digest))
     record = folder.recall("complete")
     for note in (*grouped_notes(ordered), *record["notes"]):
         warn(note)
-    failures |= {"across subjects": problem for problem in record["problems"]}
+    if record["problems"]:
+        failures["across subjects"] = " ".join(record["problems"])
     steps = [*dict.fromkeys(step for header in ordered for step in header["steps"])]
     steps += [group for group in record["groups"] if group not in ("fit", "preprocess", "spectra")]
     fitted = tuple(label for label in labels if label in headers and label not in reused)
-    return Outcome(
-        folder.path, fitted, tuple(label for label in labels if label in reused), failures, tuple(steps)
-    )
+    return Outcome(folder.path, fitted, tuple(label for label in labels if label in reused), failures, tuple(steps))
 
 
 def run(

@@ -22,6 +22,7 @@ from mrsx.pipeline.workers import Boxed, Workers
 from mrsx.schema.core import CHUNK_BYTES
 
 Context = tuple[Folder, Settings]
+Heading = tuple[Folder, str, dict[str, Any], str]
 _WORTH_SPLITTING = 32  # voxels
 _STOPS_ALL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EACCES)
 
@@ -30,7 +31,7 @@ def _chunked(ds: xr.Dataset) -> xr.Dataset:
     return ds if ds["fid"].chunks else ds.assign(fid=ds["fid"].chunk())
 
 
-def _prepared(context: Context, job: Job, *, split: bool) -> tuple[tuple[Any, ...], dict[str, xr.Dataset]]:
+def _prepared(context: Context, job: Job, *, split: bool) -> tuple[Heading, dict[str, xr.Dataset]]:
     """The first arguments of `publish`, and the results: lazy if the scan is large or is to be `split`."""
     folder, settings = context
     with collecting() as notes:
@@ -38,7 +39,7 @@ def _prepared(context: Context, job: Job, *, split: bool) -> tuple[tuple[Any, ..
         lazy = ds["fid"].nbytes > CHUNK_BYTES or (split and ds.sizes["voxel"] >= _WORTH_SPLITTING)
         ds = _chunked(ds) if lazy else ds.compute(scheduler="sync")
         digest, groups = job.digest(ds), analyse(ds, settings)
-    header = {
+    header: dict[str, Any] = {
         "label": job.label,
         "name": job.name,
         "digest": digest,
@@ -50,12 +51,7 @@ def _prepared(context: Context, job: Job, *, split: bool) -> tuple[tuple[Any, ..
         "dwell": float(ds["time"][1] - ds["time"][0]),
         "coils": ds.sizes.get("coil", 1),
     }
-    return (
-        folder,
-        job.name,
-        header,
-        str(job.source.file) if isinstance(job.source, Scan) else job.label,
-    ), groups
+    return (folder, job.name, header, str(job.source.file) if isinstance(job.source, Scan) else job.label), groups
 
 
 def _whole(context: Context, job: Job) -> dict[str, Any]:
@@ -65,7 +61,8 @@ def _whole(context: Context, job: Job) -> dict[str, Any]:
 
 
 def _publish_groups(where: Any, names: list[str], *groups: xr.Dataset) -> dict[str, Any]:
-    return publish(*where.value, dict(zip(names, groups, strict=True)))
+    heading: Heading = where.value
+    return publish(*heading, dict(zip(names, groups, strict=True)))
 
 
 def _split(context: Context, job: Job, workers: Workers) -> dict[str, Any]:
@@ -73,9 +70,7 @@ def _split(context: Context, job: Job, workers: Workers) -> dict[str, Any]:
     where, groups = _prepared(context, job, split=True)
     # Together, so that the methods share one pass of reading and preprocessing.
     held = dask.persist(*groups.values(), scheduler=workers.scheduler)
-    return dask.delayed(_publish_groups)(Boxed(where), list(groups), *held).compute(
-        scheduler=workers.scheduler
-    )
+    return dask.delayed(_publish_groups)(Boxed(where), list(groups), *held).compute(scheduler=workers.scheduler)
 
 
 def _is_worth_splitting(job: Job) -> bool:
@@ -84,8 +79,7 @@ def _is_worth_splitting(job: Job) -> bool:
         return job.source.sizes["voxel"] >= _WORTH_SPLITTING
     try:
         return (
-            kind_of(job.source.file) is Kind.NIFTI
-            and math.prod(read_nifti(job.source.file).grid) >= _WORTH_SPLITTING
+            kind_of(job.source.file) is Kind.NIFTI and math.prod(read_nifti(job.source.file).grid) >= _WORTH_SPLITTING
         )
     except InputError:
         return False
@@ -93,9 +87,7 @@ def _is_worth_splitting(job: Job) -> bool:
 
 def _outcomes(context: Context, jobs: Sequence[Job], workers: Workers) -> Iterator[tuple[Job, Any]]:
     split = [len(jobs) < workers.count and _is_worth_splitting(job) for job in jobs]
-    yield from workers.map(
-        _whole, context, [job for job, apart in zip(jobs, split, strict=True) if not apart]
-    )
+    yield from workers.map(_whole, context, [job for job, apart in zip(jobs, split, strict=True) if not apart])
     for job in itertools.compress(jobs, split):
         try:
             outcome: Any = _split(context, job, workers)
@@ -104,21 +96,15 @@ def _outcomes(context: Context, jobs: Sequence[Job], workers: Workers) -> Iterat
         yield job, outcome
 
 
-def process(
-    context: Context, jobs: Sequence[Job], workers: Workers
-) -> Iterator[tuple[Job, dict[str, Any] | str]]:
+def process(context: Context, jobs: Sequence[Job], workers: Workers) -> Iterator[tuple[Job, dict[str, Any] | str]]:
     """Each job with its part's header, or with why it failed. A disk that cannot be written stops them all."""
     for job, outcome in _outcomes(context, jobs, workers):
         if isinstance(outcome, OSError) and outcome.errno in _STOPS_ALL:
             cause = f"it cannot be written ({outcome.strerror})."
-            raise input_error(
-                context[0].path, cause, "Make room or mend that, and run again: finished scans are kept."
-            )
+            raise input_error(context[0].path, cause, "Make room or mend that, and run again: finished scans are kept.")
         if isinstance(outcome, BaseException):
             plain = isinstance(outcome, InputError)
             outcome = (
-                str(outcome)
-                if plain
-                else f"{job.label}: it failed unexpectedly ({type(outcome).__name__}: {outcome})."
+                str(outcome) if plain else f"{job.label}: it failed unexpectedly ({type(outcome).__name__}: {outcome})."
             )
         yield job, outcome

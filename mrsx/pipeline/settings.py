@@ -74,17 +74,13 @@ class Settings:
     @cached_property
     def per_scan(self) -> dict[str, Any]:
         """All that decides a scan's results, as JSON has it."""
-        own = {
-            option.name: getattr(self, option.name) for option in fields(self) if option.name not in _ACROSS
-        }
+        own = {option.name: getattr(self, option.name) for option in fields(self) if option.name not in _ACROSS}
         own = {name: value for name, value in own.items() if name not in _SECTIONS}
         for section in ("simulation", "scaling"):
             own |= getattr(self, section)
         for section, function in (("preprocessing", preprocess), ("quality", quality_mask)):
             own |= {**(function.__kwdefaults__ or {}), **getattr(self, section)}
-        own |= vars(fit_options(**self.fitting)) | {
-            "basis": None if self.basis is None else unpack(self.basis).digest
-        }
+        own |= vars(fit_options(**self.fitting)) | {"basis": None if self.basis is None else unpack(self.basis).digest}
         own |= {"analyses across subjects": bool(self.across), "mrsx version": __version__}
         return json.loads(json.dumps(own, default=str))
 
@@ -103,13 +99,9 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
         "max_subsets": 2,
     }
     for name in least.keys() & given.keys():
-        given[name] = (
-            whole_number(name, given[name], least[name]) if given[name] != 0 or "block" in name else 0
-        )
+        given[name] = whole_number(name, given[name], least[name]) if given[name] != 0 or "block" in name else 0
     for name in {"water_concentration", "metabolite_relaxation", "min_snr", "max_residual"} & given.keys():
-        given[name] = (
-            positive(name, given[name], "a number") if given[name] != 0 or name != "min_snr" else 0.0
-        )
+        given[name] = positive(name, given[name], "a number") if given[name] != 0 or name != "min_snr" else 0.0
     if "max_fwhm" in given:
         positive("max_fwhm", given["max_fwhm"], "ppm", 1)
     if windows := given.pop("tissue_bootstrap", None):
@@ -129,12 +121,10 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
 
 def make_settings(basis: Any, options: Mapping[str, Any]) -> Settings:
     given = _checked({name: value for name, value in options.items() if value is not None})
-    sections = {
+    sections: dict[str, Any] = {
         section: {n: given.pop(n) for n in names if n in given} for section, names in _SECTIONS.items()
     }
-    if unknown := sorted(
-        set(given) - {option.name for option in fields(Settings)} | (set(given) & set(_SECTIONS))
-    ):
+    if unknown := sorted(set(given) - {option.name for option in fields(Settings)} | (set(given) & set(_SECTIONS))):
         raise input_error(unknown[0], "it is not an option of run.", "See help(mrsx.run).")
     if basis is not None and sections["simulation"]:
         raise input_error(

@@ -47,11 +47,7 @@ class Workers:
     def count(self) -> int:
         if self.client:
             return max(1, sum(self.client.nthreads().values()))
-        return (
-            1
-            if self.scheduler in ("sync", "synchronous", "single-threaded")
-            else min(CPU_COUNT, _MOST_THREADS)
-        )
+        return 1 if self.scheduler in ("sync", "synchronous", "single-threaded") else min(CPU_COUNT, _MOST_THREADS)
 
     def map(
         self, function: Callable[[Any, Item], Any], shared: Any, items: Iterable[Item]
@@ -87,23 +83,17 @@ class Workers:
         try:
             while True:
                 for item in itertools.islice(items, max(0, _AHEAD * self.count - len(running))):
-                    running[future := self.client.submit(_call, function, sent, Boxed(item), pure=False)] = (
-                        item
-                    )
+                    running[future := self.client.submit(_call, function, sent, Boxed(item), pure=False)] = item
                     finished.add(future)
                 if not running:
                     return
                 future = next(finished)
                 if future.cancelled():
-                    raise input_error(
-                        "scheduler", "the connection was lost.", "Run again: finished scans are kept."
-                    )
+                    raise input_error("scheduler", "the connection was lost.", "Run again: finished scans are kept.")
                 try:
                     outcome = future.result()
                 except KilledWorker:
-                    outcome = input_error(
-                        "workers", "each that took this scan died.", "Give them more memory."
-                    )
+                    outcome = input_error("workers", "each that took this scan died.", "Give them more memory.")
                 except Exception as error:
                     outcome = error
                 yield running.pop(future), outcome
@@ -128,9 +118,7 @@ def _connect(address: str) -> Any:
         client = Client(address, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         cause = f"no Dask scheduler answers there ({str(error).splitlines()[0][:120]})."
-        raise input_error(
-            address, cause, "Check the address, and that `dask scheduler` is running."
-        ) from None
+        raise input_error(address, cause, "Check the address, and that `dask scheduler` is running.") from None
     return client
 
 
@@ -159,9 +147,7 @@ def workers_for(workers: int | None, scheduler: str | None, memory_limit: str | 
             try:
                 dask.utils.parse_bytes(memory_limit or 0)
             except ValueError:
-                raise input_error(
-                    "memory_limit", f"{memory_limit!r} is not a size.", "Give, say, 4GB."
-                ) from None
+                raise input_error("memory_limit", f"{memory_limit!r} is not a size.", "Give, say, 4GB.") from None
             stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             cluster = LocalCluster(
                 n_workers=whole_number("workers", workers, 1),

@@ -53,21 +53,15 @@ def _outliers(measures: pd.DataFrame) -> pd.DataFrame:
 
 def _grouping(columns: Mapping[str, Array], wanted: str | None) -> tuple[str, Array] | None:
     texts = [name for name, values in columns.items() if values.dtype.kind in "OUT" and name != "participant"]
-    for name in (wanted, "group", *texts):
-        if name in columns and 1 < len(set(map(str, columns[name]))) <= min(
-            _MOST_GROUPS, len(columns[name]) - 1
-        ):
+    for name in (wanted or "group", "group", *texts):
+        if name in columns and 1 < len(set(map(str, columns[name]))) <= min(_MOST_GROUPS, len(columns[name]) - 1):
             return name, np.array([str(value) or "none" for value in columns[name]])
     return None
 
 
 def _group_table(measures: pd.DataFrame, groups: Array, people: Array | None) -> pd.DataFrame:
     """Repeated scans of one participant count once."""
-    each = (
-        measures.groupby([groups, np.arange(len(groups)) if people is None else people])
-        .mean()
-        .groupby(level=0)
-    )
+    each = measures.groupby([groups, np.arange(len(groups)) if people is None else people]).mean().groupby(level=0)
     table = each.mean().map("{:.3g}".format) + " ± " + each.std().map("{:.2g}".format)
     table.insert(0, "participants", each.size().map(str))
     return table.rename_axis("group")
@@ -107,7 +101,11 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
         sections.append({"title": title, "text": text, "table": table, "image": figure and _png(figure)})
 
     if (ds := results.get("tissue_bootstrap")) is not None:
-        text = "The scatter among voxels of like tissue, beside their bounds; medians over subjects. Its error is that of a window's mean, so it lies below one voxel's CRLB. Even a constant CRLB gives a correlation of 0.2 to 0.4."
+        text = (
+            "The scatter among voxels of like tissue, beside their bounds; medians over subjects. Its error is that "
+            "of a window's mean, so it lies below one voxel's CRLB. Even a constant CRLB gives a correlation of 0.2 "
+            "to 0.4."
+        )
         add(
             "Tissue bootstrap",
             text,
@@ -132,7 +130,11 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
         )
     if (ds := results.get("subset_average")) is not None:
         several = ds.sizes["voxel"] > 1
-        text = f"Subsets of {int(ds['size'])} of {ds.sizes['member']} participants ({ds.attrs['unit']}){'; medians over voxels' * several}. The SD is the scatter among subjects: biology and measurement error together."
+        text = (
+            f"Subsets of {int(ds['size'])} of {ds.sizes['member']} participants "
+            f"({ds.attrs['unit']}){'; medians over voxels' * several}. The SD is the scatter among subjects: "
+            "biology and measurement error together."
+        )
         names = {
             "amplitude": "mean",
             "sd": "SD",
@@ -143,13 +145,9 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
             "ratio_sd": "SD of the ratio",
         }
         add("Subset averaging", text, _over_voxels(ds, names), None if several else plots.percent_ranks(ds))
-    for contrast in (
-        (ds := results["compare_groups"])["contrast"].values if "compare_groups" in results else ()
-    ):
-        one, unit = (
-            ds.sel(contrast=contrast),
-            "ratio" if json.loads(ds.attrs["compare_groups"])["quantity"] == "ratio" else ds.attrs["unit"],
-        )
+    for contrast in results["compare_groups"]["contrast"].values if "compare_groups" in results else ():
+        one = results["compare_groups"].sel(contrast=contrast)
+        unit = "ratio" if json.loads(one.attrs["compare_groups"])["quantity"] == "ratio" else one.attrs["unit"]
         names = {
             "difference": "difference",
             "difference_ci_low": "interval from",
@@ -157,18 +155,19 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
             "dof": "degrees of freedom",
             "p_value": "p",
         }
-        if several := ds.sizes["voxel"] > 1:
-            one, names = (
-                one.assign(share=(one["p_value"] < 0.05).mean("voxel")),
-                {"difference": "median difference", "share": "share of voxels with p < 0.05"},
-            )
-        text = f"Welch's test ({unit}){' in each voxel' * several}, on subsets of matched SNR. No correction for multiple tests is made."
+        if several := one.sizes["voxel"] > 1:
+            one = one.assign(share=(one["p_value"] < 0.05).mean("voxel"))
+            names = {"difference": "median difference", "share": "share of voxels with p < 0.05"}
+        text = (
+            f"Welch's test ({unit}){' in each voxel' * several}, on subsets of matched SNR. "
+            "No correction for multiple tests is made."
+        )
         add(f"Groups: {contrast}", text, _over_voxels(one, names))
     return sections
 
 
 def _embedded(viewers: Iterable[str]) -> list[Any]:
-    kept, size = [], 0
+    kept, size = list[Any](), 0
     for text in viewers:
         if kept and size + len(text) > EMBEDDED_BYTES:
             break

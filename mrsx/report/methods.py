@@ -53,9 +53,7 @@ def _model(options: Mapping[str, Any]) -> str:
         if options["fixed"]
         else ""
     )
-    return (
-        f"from {options['window'][0]:g} to {options['window'][1]:g} ppm, with {baseline} and {broad}.{fixed}"
-    )
+    return f"from {options['window'][0]:g} to {options['window'][1]:g} ppm, with {baseline} and {broad}.{fixed}"
 
 
 def _units(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any]) -> str:
@@ -63,27 +61,22 @@ def _units(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any]) -> 
     if not any("concentration" in header["values"] for header in headers):
         return f"{ratios}There was no water scaling."
     assumed = sum(header["assumed_tissue"] for header in headers)
-    tissue = (
-        f" Half grey and half white matter were assumed for {assumed} of {len(headers)} scans."
-        if assumed
-        else ""
-    )
+    tissue = f" Half grey and half white matter were assumed for {assumed} of {len(headers)} scans." if assumed else ""
     water = (
         f"{options['water_concentration']:g} mM of visible water"
         if "water_concentration" in options
         else "corrections for tissue fractions and the relaxation of water (Gasparovic et al., Magn Reson Med 2006)"
     )
     relaxation = (
-        f"a factor of {options['metabolite_relaxation']:g}"
-        if "metabolite_relaxation" in options
-        else "tabulated times"
+        f"a factor of {options['metabolite_relaxation']:g}" if "metabolite_relaxation" in options else "tabulated times"
     )
-    return f"{ratios}Concentrations are in mM, scaled to water with {water}, and with {relaxation} for the relaxation of metabolites.{tissue} The constants are in results.zarr."
+    return (
+        f"{ratios}Concentrations are in mM, scaled to water with {water}, "
+        f"and with {relaxation} for the relaxation of metabolites.{tissue} The constants are in results.zarr."
+    )
 
 
-def methods(
-    headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any], groups: Sequence[str]
-) -> dict[str, str]:
+def methods(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any], groups: Sequence[str]) -> dict[str, str]:
     """The text of each item of the checklist."""
 
     def each(name: str) -> list[Any]:
@@ -95,28 +88,37 @@ def methods(
         if s not in ("fit", "water scaling")
     ]
     sequences, bases = ", ".join(sorted(set(filter(None, each("sequence"))))), sorted(set(each("basis")))
-    errors = [
-        "Cramér-Rao bounds with the priors",
-        *(text for name, text in _METHODS.items() if name in groups),
-    ]
+    errors = ["Cramér-Rao bounds with the priors", *(text for name, text in _METHODS.items() if name in groups)]
     draws = options["bootstrap"] or options["residual_bootstrap"]
     return {
-        "Hardware": f"Spectra were recorded at {_span(each('frequency'), 'MHz')}. Scanner, coil and software: {UNKNOWN}.",
+        "Hardware": (
+            f"Spectra were recorded at {_span(each('frequency'), 'MHz')}. Scanner, coil and software: {UNKNOWN}."
+        ),
         "Acquisition": (
-            f"The sequence was {options.get('sequence') or sequences or UNKNOWN}, with TE {_span((t for ts in each('echo_times') for t in ts), 'ms', 1e3)}, "
-            f"TR {_span(each('repetition_time'), 'ms', 1e3)}, {_span(each('transients'))} stored transients, {_span(each('points'))} points "
-            f"and a bandwidth of {_span((1 / dwell for dwell in each('dwell')), 'Hz')}. Each of {len(headers)} scans had {_span(each('voxels'), digits=7)} voxels "
-            f"of {_span((v for v in each('voxel_mm') if v and 1 < v < 1e9), 'ml', 1e-3, 3)}. Location, water suppression and shimming: {UNKNOWN}."
+            f"The sequence was {options.get('sequence') or sequences or UNKNOWN}, "
+            f"with TE {_span((t for ts in each('echo_times') for t in ts), 'ms', 1e3)}, "
+            f"TR {_span(each('repetition_time'), 'ms', 1e3)}, {_span(each('transients'))} stored transients, "
+            f"{_span(each('points'))} points "
+            f"and a bandwidth of {_span((1 / dwell for dwell in each('dwell')), 'Hz')}. "
+            f"Each of {len(headers)} scans had {_span(each('voxels'), digits=7)} voxels "
+            f"of {_span((v for v in each('voxel_mm') if v and 1 < v < 1e9), 'ml', 1e-3, 3)}. Location, "
+            f"water suppression and shimming: {UNKNOWN}."
         ),
         "Analysis": (
-            f"Data were analysed with mrsx {__version__}. {f'Preprocessing was {_listed(steps)}.' if steps else 'There was no preprocessing.'} "
-            f"Each spectrum was fitted as a linear combination of {', '.join(headers[0]['signals'])} ({'; '.join(bases[:3])}) {_model(options)} "
-            f"{_units(headers, options)} Uncertainty was assessed by {_listed(errors)}{f', with {draws} resamples and seed ' + str(options['seed']) if draws else ''}."
+            f"Data were analysed with mrsx {__version__}. "
+            f"{f'Preprocessing was {_listed(steps)}.' if steps else 'There was no preprocessing.'} "
+            f"Each spectrum was fitted as a linear combination of {', '.join(headers[0]['signals'])} "
+            f"({'; '.join(bases[:3])}) {_model(options)} "
+            f"{_units(headers, options)} Uncertainty was assessed by "
+            f"{_listed(errors)}{f', with {draws} resamples and seed ' + str(options['seed']) if draws else ''}."
         ),
         "Quality": (
-            f"The scans' median SNR (tallest fitted peak over the noise SD) was {_span(each('snr'), digits=3)}, and their median linewidth "
-            f"{_span(each('fwhm'), 'Hz', digits=2)}. {sum(each('good'))} of {sum(each('voxels'))} voxels had an SNR of at least {options['min_snr']:g}, a linewidth of at most "
-            f"{options['max_fwhm']:g} ppm and a residual within {options['max_residual']:.0%} of the tallest peak, and entered the summaries. "
+            f"The scans' median SNR (tallest fitted peak over the noise SD) was {_span(each('snr'), digits=3)}, "
+            "and their median linewidth "
+            f"{_span(each('fwhm'), 'Hz', digits=2)}. {sum(each('good'))} of {sum(each('voxels'))} voxels had an SNR "
+            f"of at least {options['min_snr']:g}, a linewidth of at most "
+            f"{options['max_fwhm']:g} ppm and a residual within {options['max_residual']:.0%} of the tallest peak, "
+            "and entered the summaries. "
             f"None was excluded by its relative CRLB. {sum(each('rejected'))} transients were rejected."
         ),
     }

@@ -19,11 +19,7 @@ CURVES = ("model", "baseline", "residual")
 MOST_SPECTRA = 2048
 _MOST_POINTS = 1024
 # What can be mapped, with the uncertainties that go with it, the best first.
-_QUANTITIES = {
-    "concentration": ("mM", "concentration_"),
-    "ratio": ("ratio", "ratio_"),
-    "amplitude": ("amplitude", ""),
-}
+_QUANTITIES = {"concentration": ("mM", "concentration_"), "ratio": ("ratio", "ratio_"), "amplitude": ("amplitude", "")}
 _ERRORS = (
     ("bootstrap", "se", "bootstrap SE"),
     ("fit", "crlb", "CRLB"),
@@ -59,11 +55,7 @@ def overview_of(fit: xr.Dataset, preprocessing: xr.Dataset | None) -> dict[str, 
     steps = [text for step, text in STEPS.items() if step in fit.attrs]
     if preprocessing is not None and "removed" in preprocessing and not preprocessing["removed"].any():
         steps.remove(STEPS["remove_water"])
-    rejected = (
-        int(preprocessing["rejected"].sum())
-        if preprocessing is not None and "rejected" in preprocessing
-        else 0
-    )
+    rejected = int(preprocessing["rejected"].sum()) if preprocessing is not None and "rejected" in preprocessing else 0
     return {
         "voxels": len(good),
         "good": int(good.sum()),
@@ -75,8 +67,7 @@ def overview_of(fit: xr.Dataset, preprocessing: xr.Dataset | None) -> dict[str, 
         "basis": fit.attrs["basis"].replace("\\", "/").rsplit("/", 1)[-1],
         "signals": [name for name in names if name not in ("tNAA", "tCr", "tCho", "Glx")] or names,
         "echo_times": np.unique(scan["echo_time"].values[np.isfinite(scan["echo_time"].values)]).tolist(),
-        "voxel_mm": _median(np.abs(np.linalg.det(np.nan_to_num(scan["affine"].values[None, :3, :3]))))
-        or None,
+        "voxel_mm": _median(np.abs(np.linalg.det(np.nan_to_num(scan["affine"].values[None, :3, :3])))) or None,
         "sequence": str(scan["sequence"].values) if "sequence" in scan.coords else "",
         "assumed_tissue": bool("tissue_assumed" in scan and scan["tissue_assumed"].any()),
         **{
@@ -122,9 +113,7 @@ def viewer_data(
     fit = groups["fit"]
     scan, names = fit.isel(subject=0), [str(name) for name in fit["metabolite"].values]
     # A very large scan keeps the maps of the main metabolites alone.
-    shown = leading(names) + [
-        n for n in names if n not in leading(names) and fit.sizes["voxel"] <= 4 * MOST_SPECTRA
-    ]
+    shown = leading(names) + [n for n in names if n not in leading(names) and fit.sizes["voxel"] <= 4 * MOST_SPECTRA]
     order, quantities = [names.index(name) for name in shown], []
     for quantity, (title, prefix) in _QUANTITIES.items():
         if quantity in fit:
@@ -134,12 +123,8 @@ def viewer_data(
                 if prefix + name in groups.get(group, ())
             ]
             title = f"ratio to {json.loads(fit.attrs['fit'])['reference']}" if quantity == "ratio" else title
-            packed = [
-                {"title": label, "values": _packed(values.values[0][:, order])} for label, values in errors
-            ]
-            quantities.append(
-                {"title": title, "values": _packed(scan[quantity].values[:, order]), "errors": packed}
-            )
+            packed = [{"title": label, "values": _packed(values.values[0][:, order])} for label, values in errors]
+            quantities.append({"title": title, "values": _packed(scan[quantity].values[:, order]), "errors": packed})
     return {
         "label": header["label"],
         "notes": header["notes"],
@@ -156,7 +141,6 @@ def viewer_data(
         "curves": _curves(pictures),
         "several_echoes": "echo" in pictures.dims,
         "budget": sorted(
-            (row for row in budget if row["metabolite"] in shown),
-            key=lambda row: shown.index(row["metabolite"]),
+            (row for row in budget if row["metabolite"] in shown), key=lambda row: shown.index(row["metabolite"])
         ),
     }

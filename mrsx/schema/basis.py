@@ -37,9 +37,7 @@ def make_basis(
     values = np.asarray(signals, dtype=np.complex128)
     labels = [canonical(str(name)) for name in names]
     if twice := sorted({label for label in labels if labels.count(label) > 1}):
-        raise input_error(
-            source, f"it holds {', '.join(twice)} more than once.", "Rename or remove the copies."
-        )
+        raise input_error(source, f"it holds {', '.join(twice)} more than once.", "Rename or remove the copies.")
     if not labels or not np.isfinite(values).all():
         raise input_error(source, "it is empty or holds NaN or infinite values.", "Make the basis again.")
     if not 0 < dwell < 0.1 or not 0 < frequency < 2000:

@@ -18,9 +18,7 @@ def _variable(name: str, values: Any, dims: Sequence[str]) -> xr.Variable:
     values = values.data if isinstance(values, xr.DataArray) else values
     values = values if hasattr(values, "ndim") else np.asarray(values)
     if values.ndim != len(dims):
-        raise input_error(
-            name, f"it has {values.ndim} axes, but its dims are {tuple(dims)}.", "Name each axis."
-        )
+        raise input_error(name, f"it has {values.ndim} axes, but its dims are {tuple(dims)}.", "Name each axis.")
     if values.dtype.kind != "c":
         raise input_error(name, "it is real-valued.", "Give the complex time-domain signal.")
     return xr.Variable(dims, values).set_dims([d for d in COHORT[name].dims if d != "coil" or d in dims])
@@ -30,9 +28,7 @@ def _spread(name: str, value: Any, shape: tuple[int, ...], low: float, high: flo
     try:
         values = np.array(np.broadcast_to(np.asarray(np.nan if value is None else value, float), shape))
     except ValueError:
-        raise input_error(
-            name, f"it does not fit the shape {shape}.", "Give one number, or that shape."
-        ) from None
+        raise input_error(name, f"it does not fit the shape {shape}.", "Give one number, or that shape.") from None
     if (wrong := values[(values < low) | (values > high)]).size:
         raise input_error(name, f"{wrong[0]:g} is outside {low:g} to {high:g} {unit}.", f"Give it in {unit}.")
     return values
@@ -83,9 +79,7 @@ def from_array(
     scans, voxels, transients = sizes["subject"], sizes["voxel"], sizes["acquisition"]
     labels = [f"sub-{n + 1:02d}" for n in range(scans)] if subjects is None else [str(s) for s in subjects]
     if len(labels) != scans:
-        raise input_error(
-            "subjects", f"there are {len(labels)} labels for {scans} scans.", "Give one for each."
-        )
+        raise input_error("subjects", f"there are {len(labels)} labels for {scans} scans.", "Give one for each.")
     values = {
         "subject": np.array(labels, dtype=object),
         "time": np.arange(sizes["time"]) * _spread("dwell", dwell, (), 1e-7, 0.02, "seconds"),
@@ -98,18 +92,12 @@ def from_array(
         "centre": _spread("centre", centre, (scans,), -20, 20, "ppm"),
         "nucleus": np.full(scans, "1H", dtype=object),
         "sequence": np.full(scans, sequence, dtype=object),
-        "repetition_time": _spread(
-            "repetition_time", repetition_time, (scans,), 0, LONGEST_REPETITION_TIME, "seconds"
-        ),
+        "repetition_time": _spread("repetition_time", repetition_time, (scans,), 0, LONGEST_REPETITION_TIME, "seconds"),
         "n_acquisitions": np.full(scans, transients),
         "echo_time": _spread("echo_time", echo_time, (scans, transients), 0, LONGEST_ECHO_TIME, "seconds"),
-        "acquisition_start": _spread(
-            "acquisition_start", acquisition_start, (scans, transients), -1, 1, "seconds"
-        ),
+        "acquisition_start": _spread("acquisition_start", acquisition_start, (scans, transients), -1, 1, "seconds"),
     }
     if not np.isfinite([values["frequency"], values["centre"]]).all():
-        raise input_error(
-            "frequency", "it, or the centre, is missing.", "Give it in MHz, and the centre in ppm."
-        )
+        raise input_error("frequency", "it, or the centre, is missing.", "Give it in MHz, and the centre in ppm.")
     coords = {name: (COHORT[name].dims, value) for name, value in values.items()}
     return validate(describe(xr.Dataset(data, coords), COHORT))

@@ -17,17 +17,13 @@ LONGEST_REPETITION_TIME = 60.0
 
 DATA = {
     "fid": Variable((*VOXEL, "coil", "acquisition", "time"), "complex64", "", "signal", ("coil",)),
-    "water": Variable(
-        _REFERENCE, "complex64", "", "unsuppressed reference, mean of its transients", ("coil",)
-    ),
+    "water": Variable(_REFERENCE, "complex64", "", "unsuppressed reference, mean of its transients", ("coil",)),
     "ecc": Variable(_REFERENCE, "complex64", "", "eddy-current reference, if not the water scan", ("coil",)),
     "gm": Variable(VOXEL, "float32", "", "grey matter fraction"),
     "wm": Variable(VOXEL, "float32", "", "white matter fraction"),
     "csf": Variable(VOXEL, "float32", "", "CSF fraction"),
     "coverage": Variable(VOXEL, "float32", "", "share of the voxel inside the anatomical image"),
-    "rejected": Variable(
-        _TRANSIENT, "bool", "", "transients that averages and resamples leave out", fill=False
-    ),
+    "rejected": Variable(_TRANSIENT, "bool", "", "transients that averages and resamples leave out", fill=False),
 }
 
 COORDINATES = {
@@ -49,9 +45,7 @@ COORDINATES = {
     "echo_time": Variable(_TRANSIENT, "float64", "s", "echo time; NaN if unknown"),
     "acquisition_start": Variable(_TRANSIENT, "float64", "s", "first point, counted from the echo top"),
     "water_echo_time": Variable(_SCAN, "float64", "s", "echo time of the water scan; NaN if unknown"),
-    "water_repetition_time": Variable(
-        _SCAN, "float64", "s", "repetition time of the water scan; NaN if unknown"
-    ),
+    "water_repetition_time": Variable(_SCAN, "float64", "s", "repetition time of the water scan; NaN if unknown"),
     "participant": Variable(_SCAN, "str", "", "the person, shared by repeated scans", fill=""),
 }
 
@@ -64,12 +58,8 @@ def with_dims(ds: xr.Dataset, dims: tuple[str, ...] = (*VOXEL, "acquisition")) -
     for dim in dims:
         if dim in ds.dims:
             continue
-        lost = [
-            name for name in ds.variables if name != dim and name in COHORT and dim in COHORT[str(name)].dims
-        ]
-        coords = {
-            name: ds.variables[name].set_dims((dim, *ds[name].dims)) for name in lost if name in ds.coords
-        }
+        lost = [name for name in ds.variables if name != dim and name in COHORT and dim in COHORT[str(name)].dims]
+        coords = {name: ds.variables[name].set_dims((dim, *ds[name].dims)) for name in lost if name in ds.coords}
         data = [name for name in ds.data_vars if name in lost or name not in COHORT]
         grown = {name: ds.variables[name].set_dims((dim, *ds[name].dims)) for name in data}
         if dim in ds.coords:

@@ -44,7 +44,8 @@ def check(ds: xr.Dataset, table: Table, required: tuple[str, ...], fix: str) -> 
 def describe(ds: xr.Dataset, table: Table) -> xr.Dataset:
     """Give the variables of `table` their declared dim order, dtype, unit and meaning. Computes nothing."""
     out = ds.copy()
-    data, coords = {}, {}
+    data: dict[str, xr.Variable] = {}
+    coords: dict[str, xr.Variable] = {}
     for name, declared in table.items():
         if name not in out.variables:
             continue

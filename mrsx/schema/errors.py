@@ -27,9 +27,7 @@ BOOTSTRAP = {
     **_spread("ratio_", "ratio"),
     **_spread("concentration_", "concentration", "mM"),
     "n_failed": Variable(VOXEL, "int32", "", "refits that did not converge, and were left out", fill=0),
-    "n_units": Variable(
-        VOXEL, "int32", "", "transients, cycles or blocks drawn from, in the poorest echo", fill=0
-    ),
+    "n_units": Variable(VOXEL, "int32", "", "transients, cycles or blocks drawn from, in the poorest echo", fill=0),
 }
 
 ER_ARSOS = {
@@ -41,26 +39,15 @@ ER_ARSOS = {
     "crlb": _signal("Cramér-Rao bound of that amplitude"),
     "rank_amplitude": _signal("amplitude of each recombined signal, from the outermost ranks in", "", "rank"),
     **{
-        f"{name}{suffix}": Variable(
-            VOXEL, "float64", unit * (suffix != "_error_factor"), f"{meaning} of the {name}"
-        )
+        f"{name}{suffix}": Variable(VOXEL, "float64", unit * (suffix != "_error_factor"), f"{meaning} of the {name}")
         for name, unit in LINESHAPE.items()
-        for suffix, meaning in (
-            ("", "mean"),
-            ("_sd", "SD"),
-            ("_crlb", "bound"),
-            ("_error_factor", "error factor"),
-        )
+        for suffix, meaning in (("", "mean"), ("_sd", "SD"), ("_crlb", "bound"), ("_error_factor", "error factor"))
     },
-    "skewness": Variable(
-        VOXEL, "float64", "", "mean squared skewness across transients, over its Gaussian value"
-    ),
+    "skewness": Variable(VOXEL, "float64", "", "mean squared skewness across transients, over its Gaussian value"),
     "kurtosis": Variable(VOXEL, "float64", "", "mean kurtosis across transients, less its Gaussian value"),
     "skewness_p": Variable(VOXEL, "float64", "", "chance of a skewness as large in Gaussian transients"),
     "kurtosis_p": Variable(VOXEL, "float64", "", "chance of a kurtosis as far off in Gaussian transients"),
-    "variance_p": Variable(
-        VOXEL, "float64", "", "chance that the start of the signal varies as much beyond its end"
-    ),
+    "variance_p": Variable(VOXEL, "float64", "", "chance that the start of the signal varies as much beyond its end"),
     "reliable": Variable(VOXEL, "bool", "", "the three tests together pass at the level given", fill=False),
     "n_failed": BOOTSTRAP["n_failed"],
     "status": FIT["status"],

@@ -35,17 +35,11 @@ FIT = {
     "phase": Variable(VOXEL, "float64", "rad", "zero-order phase of the data, at the middle of the window"),
     "noise": Variable(VOXEL, "float64", "", "noise SD of one channel of the averaged signal, per time point"),
     "misfit": Variable(VOXEL, "float64", "", "RMS of the residual over the noise SD; 1 for a perfect model"),
-    "stiffness": Variable(
-        VOXEL, "float64", "ppm", "width of the window per degree of freedom of the baseline"
-    ),
+    "stiffness": Variable(VOXEL, "float64", "ppm", "width of the window per degree of freedom of the baseline"),
     "iterations": Variable(VOXEL, "int16", "", "steps taken by the optimiser", fill=0),
     "status": Variable(VOXEL, "uint8", "", "outcome of the fit", fill=0, attrs=_FLAGS),
-    "window": Variable(
-        ("subject", "end"), "float64", "ppm", "the range fitted, as far as the bandwidth allowed"
-    ),
-    "signal_per_proton": Variable(
-        ("subject",), "float64", "", "first point of one proton's signal in the basis"
-    ),
+    "window": Variable(("subject", "end"), "float64", "ppm", "the range fitted, as far as the bandwidth allowed"),
+    "signal_per_proton": Variable(("subject",), "float64", "", "first point of one proton's signal in the basis"),
 }
 
 _SPECTRUM = (*VOXEL, "echo", "bin")

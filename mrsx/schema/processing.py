@@ -19,17 +19,10 @@ PREPROCESSING = {
     "transient_shift": Variable(_TRANSIENT, "float32", "Hz", "frequency taken out of each transient"),
     "transient_phase": Variable(_TRANSIENT, "float32", "rad", "phase taken out of each transient"),
     "outlier_score": Variable(
-        ("subject", "acquisition"),
-        "float32",
-        "",
-        "distance from the other transients, over the usual distance",
+        ("subject", "acquisition"), "float32", "", "distance from the other transients, over the usual distance"
     ),
-    "eddy_phase": Variable(
-        VOXEL, "float32", "rad", "RMS of the reference's phase about a line; NaN if not corrected"
-    ),
-    "removed": Variable(
-        VOXEL, "float32", "", "height of the water or lipid removed, over that of what is left"
-    ),
+    "eddy_phase": Variable(VOXEL, "float32", "rad", "RMS of the reference's phase about a line; NaN if not corrected"),
+    "removed": Variable(VOXEL, "float32", "", "height of the water or lipid removed, over that of what is left"),
     "reference_shift": Variable(VOXEL, "float32", "ppm", "shift taken out by referencing"),
     "reference_phase": Variable(VOXEL, "float32", "rad", "phase taken out by referencing"),
 }
@@ -40,25 +33,19 @@ _PER_TISSUE = ("subject", "compartment")
 
 QUANTITIES = {
     "concentration": Variable(SIGNAL, "float64", "mM", "mmol per litre of tissue, CSF excluded"),
-    "concentration_crlb": Variable(
-        SIGNAL, "float64", "mM", "Cramér-Rao bound of the concentration, as an SD"
-    ),
+    "concentration_crlb": Variable(SIGNAL, "float64", "mM", "Cramér-Rao bound of the concentration, as an SD"),
     "molality": Variable(SIGNAL, "float64", "mmol/kg", "mmol per kg of tissue water"),
     "molality_crlb": Variable(SIGNAL, "float64", "mmol/kg", "Cramér-Rao bound of the molality, as an SD"),
     "mm_per_amplitude": Variable(SIGNAL, "float64", "mM", "turns an amplitude, or any error of it, into mM"),
     "water_amplitude": Variable(VOXEL, "float64", "", "first point of the water signal"),
-    "water_concentration": Variable(
-        VOXEL, "float64", "mM", "visible water per litre of tissue, after relaxation"
-    ),
+    "water_concentration": Variable(VOXEL, "float64", "mM", "visible water per litre of tissue, after relaxation"),
     "metabolite_relaxation": Variable(("subject", "metabolite"), "float64", "", "one over the visible share"),
     "water_content": Variable(_PER_TISSUE, "float64", "g/ml", "water content assumed"),
     "water_t1": Variable(_PER_TISSUE, "float64", "s", "T1 of water assumed"),
     "water_t2": Variable(_PER_TISSUE, "float64", "s", "T2 of water assumed"),
     "metabolite_t1": Variable(("subject", "metabolite"), "float64", "s", "T1 assumed"),
     "metabolite_t2": Variable(("subject", "metabolite"), "float64", "s", "T2 assumed"),
-    "tissue_assumed": Variable(
-        VOXEL, "bool", "", "the voxel had no fractions, so typical ones were used", fill=False
-    ),
+    "tissue_assumed": Variable(VOXEL, "bool", "", "the voxel had no fractions, so typical ones were used", fill=False),
     "water_status": Variable(VOXEL, "uint8", "", "outcome of water scaling", fill=0, attrs=_FLAGS),
     "quality": Variable(VOXEL, "bool", "", "passes the limits on SNR, linewidth and residual", fill=False),
 }

@@ -25,14 +25,10 @@ SUBSETS = {
     "snr": _of(("voxel",), "mean SNR of a subset's average"),
     "subset_amplitude": _of(("subset", *_SIGNAL), "amplitude of each subset's average"),
     "subset_ratio": _of(("subset", *_SIGNAL), "ratio of each subset's average"),
-    "n_subjects": Variable(
-        ("size", "voxel"), "int32", "", "subjects with a usable spectrum there", ("size",), 0
-    ),
+    "n_subjects": Variable(("size", "voxel"), "int32", "", "subjects with a usable spectrum there", ("size",), 0),
     "n_failed": Variable(("size", "voxel"), "int32", "", "fits that did not converge", ("size",), 0),
     "subset_size": Variable(("size", "voxel"), "int32", "", "subjects in each average", ("size",), 0),
-    "included": Variable(
-        ("size", "voxel", "member"), "bool", "", "who has a usable spectrum there", ("size",), False
-    ),
+    "included": Variable(("size", "voxel", "member"), "bool", "", "who has a usable spectrum there", ("size",), False),
 }
 
 GROUPS = {

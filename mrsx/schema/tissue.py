@@ -15,10 +15,7 @@ class LeftOut(IntEnum):
     NO_SCALE = 6
 
 
-_FLAGS = {
-    "flag_values": [int(r) for r in LeftOut],
-    "flag_meanings": " ".join(r.name.lower() for r in LeftOut),
-}
+_FLAGS = {"flag_values": [int(r) for r in LeftOut], "flag_meanings": " ".join(r.name.lower() for r in LeftOut)}
 LEFT_OUT = Variable(
     ("subject", "window"), "uint8", "", "why a subject was left out; 0 if it was used", ("window",), 0, _FLAGS
 )
@@ -29,12 +26,8 @@ def _per_window(dims: tuple[str, ...], meaning: str) -> Variable:
 
 
 _SAMPLE = {
-    "n_voxels": Variable(
-        ("subject",), "int32", "", "fitted voxels with enough grey and white matter", fill=0
-    ),
-    "n_blocks": Variable(
-        ("subject",), "int32", "", "units resampled; in the poorest slice, if by slice", fill=0
-    ),
+    "n_voxels": Variable(("subject",), "int32", "", "fitted voxels with enough grey and white matter", fill=0),
+    "n_blocks": Variable(("subject",), "int32", "", "units resampled; in the poorest slice, if by slice", fill=0),
     "left_out": LEFT_OUT,
 }
 

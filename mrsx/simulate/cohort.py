@@ -110,14 +110,10 @@ def simulate_cohort(
     sides = tuple(whole_number("grid", n, 1) for n in np.ravel(grid).tolist())
     if len(sides) != 2 or lineshape not in _LINESHAPES:
         raise input_error(
-            "simulate_cohort",
-            "the grid or the lineshape is not usable.",
-            f"Give (i, j), and one of {_LINESHAPES}.",
+            "simulate_cohort", "the grid or the lineshape is not usable.", f"Give (i, j), and one of {_LINESHAPES}."
         )
     shape = (sides[0] * sides[1], whole_number("coils", coils, 1), count, whole_number("points", points, 16))
-    limits.within(
-        "simulate_cohort", "bytes in one scan", 8 * int(np.prod(shape, dtype=float)), _MOST_SCAN_BYTES
-    )
+    limits.within("simulate_cohort", "bytes in one scan", 8 * int(np.prod(shape, dtype=float)), _MOST_SCAN_BYTES)
     echoes, starts = (np.broadcast_to(np.asarray(v, float), count) for v in (echoes, acquisition_start))
     given |= {"grid": sides, "echo_time": tuple(echoes.tolist()), "acquisition_start": tuple(starts.tolist())}
     given |= {"group_effect": _effects(group_effect), "seed": whole_number("seed", seed, 0)}
@@ -129,9 +125,7 @@ def simulate_cohort(
     basis = simulate_basis(sequence, points=points, metabolites=metabolites, **timing, **sampling)
     names = tuple(basis["metabolite"].values)
     if group_effect and (unknown := {name for name, _ in settings.group_effect} - {*names, "Cho"}):
-        raise input_error(
-            "group_effect", f"{min(unknown)} is not simulated.", f"Take names from {', '.join(names)}."
-        )
+        raise input_error("group_effect", f"{min(unknown)} is not simulated.", f"Take names from {', '.join(names)}.")
     scans = [Scan(settings, names, n) for n in range(whole_number("subjects", subjects, 1))]
     ds = from_array(
         _lazy("fid", scans, basis.values, shape),
@@ -158,17 +152,11 @@ def _with_truth(ds: xr.Dataset, scans: list[Scan]) -> xr.Dataset:
     i, j = np.indices(settings.grid).reshape(2, -1)
     affine = np.diag([10.0, 10.0, 15.0, 1.0])
     affine[:2, 3] = -5.0 * (np.array(settings.grid) - 1)
-    same = {
-        "i": i,
-        "j": j,
-        "grid": (*settings.grid, 1),
-        "affine": affine,
-        "water_echo_time": min(settings.echo_time),
-    }
+    same = {"i": i, "j": j, "grid": (*settings.grid, 1), "affine": affine, "water_echo_time": min(settings.echo_time)}
     same |= {"mixing_time": MIXING_TIME} if ds["sequence"].values[0] == "steam" else {}
     coords = {name: (COHORT[name].dims, np.array([value] * len(scans))) for name, value in same.items()}
     groups = np.array([GROUPS[scan.number % 2] for scan in scans], dtype=object)
-    ds = ds.assign_coords(
-        **coords, group=("subject", groups), metabolite=np.array(list(labels), dtype=object)
+    ds = ds.assign_coords(coords).assign_coords(
+        group=("subject", groups), metabolite=np.array(list(labels), dtype=object)
     )
     return describe(ds, COHORT)

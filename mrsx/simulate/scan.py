@@ -80,19 +80,13 @@ class Scan:
         fractions, echoes = self.fractions(), set(self.settings.echo_time)
         content = self._content(fractions)
         amplitude = content * self._visible("metabolite", min(echoes) if len(echoes) == 1 else 0.0)
-        maps = {
-            "amplitude": amplitude,
-            "concentration": content / (1 - fractions[..., 2:]),
-            "tissue": fractions,
-        }
+        maps = {"amplitude": amplitude, "concentration": content / (1 - fractions[..., 2:]), "tissue": fractions}
         return {name: values.reshape(-1, values.shape[-1]) for name, values in maps.items()}
 
     def _envelope(self, tau: Array, *, nominal: bool = False) -> Array:
         """(voxel, time): the shift, phase and lineshape of each voxel, with a FWHM of about `linewidth`."""
         s, rng = self.settings, self.rng(_FIELD)
-        hertz, phase, spread = (
-            smooth_field(s.grid, rng).reshape(-1, 1) * s.field_variation for _ in range(3)
-        )
+        hertz, phase, spread = (smooth_field(s.grid, rng).reshape(-1, 1) * s.field_variation for _ in range(3))
         if nominal:
             hertz = phase = spread = np.zeros((1, 1))
         decay = np.pi * s.linewidth * s.frequency * np.exp(0.12 * spread) * np.abs(tau)
@@ -120,12 +114,7 @@ class Scan:
         draws = self.rng(stream).standard_normal((*s.grid, s.coils, 2 * transients * s.points), np.float32)
         draws = blur(draws, s.blur, keep_variance=True)
         draws = self._sensitivities()[1] @ draws if s.coils > 1 else draws
-        return (
-            (draws * sd)
-            .astype(np.float32, order="C")
-            .view(np.complex64)
-            .reshape(-1, s.coils, transients, s.points)
-        )
+        return (draws * sd).astype(np.float32, order="C").view(np.complex64).reshape(-1, s.coils, transients, s.points)
 
     def _height(self, signal: Array, tau: Array) -> float:
         shaped = signal * self._envelope(tau, nominal=True)[0]
@@ -150,24 +139,17 @@ class Scan:
         hertz = s.drift * np.linspace(-1, 1, count) * (count > 1) + s.motion * moved
         gain = (1 + s.amplitude_jitter * gain) * (order >= s.dropouts)
         turn = np.exp(1j * (s.phase_scatter * phase[:, None] + 2 * np.pi * hertz[:, None] * tau))
-        return gain[:, None] * np.exp(-np.pi * s.motion * moved[:, None] * np.abs(tau)), turn.astype(
-            np.complex64
-        )
+        return gain[:, None] * np.exp(-np.pi * s.motion * moved[:, None] * np.abs(tau)), turn.astype(np.complex64)
 
     def _nuisance(self, tau: Array, height: float) -> Array:
         """(voxel, time): residual water and fat, each at a phase of its own."""
         s, rng = self.settings, self.rng(_NUISANCE)
-        water = np.exp(-6 * np.abs(tau)) + 0.35 * np.exp(
-            -12 * np.abs(tau) + 1j * (1 + 0.3 * s.frequency * tau)
-        )
-        fat = sum(
-            k * broad_signal(n, tau, s.frequency, WATER_PPM) for n, k in (("Lip13a", 1), ("Lip09", 0.25))
-        )
+        water = np.exp(-6 * np.abs(tau)) + 0.35 * np.exp(-12 * np.abs(tau) + 1j * (1 + 0.3 * s.frequency * tau))
+        chain, methyl = (broad_signal(name, tau, s.frequency, WATER_PPM) for name in ("Lip13a", "Lip09"))
+        fat = chain + 0.25 * methyl
         phases = [np.exp(1j * smooth_field(s.grid, rng).reshape(-1, 1)) for _ in range(2)]
         parts = zip((s.residual_water, s.lipid), (water, fat), phases, strict=True)
-        return sum(
-            (size * height / self._height(line, tau) * line * phase for size, line, phase in parts), 0j * tau
-        )
+        return sum((size * height / self._height(line, tau) * line * phase for size, line, phase in parts), 0j * tau)
 
     def fid(self, signals: Array) -> Array:
         """(voxel, coil, transient, time), from the basis (echo, signal, time) at the sorted, distinct echo times."""
@@ -177,17 +159,12 @@ class Scan:
         echoes, first, which = np.unique(s.echo_time, return_index=True, return_inverse=True)
         tau = np.array(s.acquisition_start)[:, None] + np.arange(s.points) * s.dwell
         with one_blas_thread():
-            out, (gains, turns) = (
-                self._noise(_NOISE, len(tau), self._noise_sd(signals)),
-                self._disturbances(tau),
-            )
+            out, (gains, turns) = (self._noise(_NOISE, len(tau), self._noise_sd(signals)), self._disturbances(tau))
             for e, (echo_time, times) in enumerate(zip(echoes, tau[first], strict=True)):
                 early = 2 * np.minimum(times, 0)  # before the top, T2 has had less time to act
                 rate = 1 / typical_t2("NAA", s.frequency)
                 clean = content @ signals[e] * self._visible("metabolite", echo_time) * np.exp(-early * rate)
-                broad = sum(
-                    k * broad_signal(n, times, s.frequency, WATER_PPM) for n, k in MACROMOLECULES.items()
-                )
+                broad = sum(k * broad_signal(n, times, s.frequency, WATER_PPM) for n, k in MACROMOLECULES.items())
                 left = np.exp(-(echo_time + early) / typical_t2("MM", s.frequency))
                 clean += s.macromolecules * tissue * broad * left
                 if s.residual_water or s.lipid:

@@ -18,15 +18,11 @@ def fitted(subjects=3, grid=(12, 12, 1), metabolites=2, blur=0.0, seed=0):
     rng = np.random.default_rng(seed)
     place = np.indices(grid).reshape(3, -1)
     wm = np.tile(rng.uniform(0, 0.9, place.shape[1]), (subjects, 1))
-    noise = gaussian_filter(
-        rng.normal(size=(subjects, *grid, metabolites)), (0, blur, blur, 0, 0), mode="wrap"
-    )
+    noise = gaussian_filter(rng.normal(size=(subjects, *grid, metabolites)), (0, blur, blur, 0, 0), mode="wrap")
     amplitude = (12 * (0.9 - wm) + 8 * wm)[..., None] + noise.reshape(*wm.shape, -1) / noise.std()
     data = {"amplitude": (DIMS, amplitude), "crlb": (DIMS, rng.uniform(0.8, 1.2, amplitude.shape))}
     data |= {"wm": (DIMS[:2], wm), "gm": (DIMS[:2], 0.9 - wm)}
-    coords = {
-        name: (DIMS[:2], np.tile(index, (subjects, 1))) for name, index in zip("ijk", place, strict=True)
-    }
+    coords = {name: (DIMS[:2], np.tile(index, (subjects, 1))) for name, index in zip("ijk", place, strict=True)}
     coords |= {"subject": [f"s{n}" for n in range(subjects)], "metabolite": list("ABCDE"[:metabolites])}
     return xr.Dataset(data, coords)
 
@@ -74,9 +70,7 @@ def test_blocks_recover_most_of_the_error_of_blurred_voxels():
     ratios = []
     for block in (None, 4):
         result = fit.mrsx.tissue_bootstrap(window=51, n_resamples=100, block=block)
-        ratios.append(
-            np.sqrt((result.window_se**2).mean() / result.window_mean.var("subject", ddof=1).mean())
-        )
+        ratios.append(np.sqrt((result.window_se**2).mean() / result.window_mean.var("subject", ddof=1).mean()))
     assert ratios[0] < 0.75 and ratios[1] > 0.8
 
 
@@ -101,9 +95,7 @@ def test_results_depend_on_neither_chunks_nor_order_nor_other_subjects(method):
     back = {"voxel": slice(None, None, -1)}
     turned = run(fit.isel(back).transpose(), n_resamples=30, block=2).isel(back, missing_dims="ignore")
     xr.testing.assert_equal(turned.transpose(*whole.dims), whole.transpose(*whole.dims))
-    xr.testing.assert_allclose(
-        run(fit.sel(metabolite="B"), n_resamples=30, block=2), whole.sel(metabolite=["B"])
-    )
+    xr.testing.assert_allclose(run(fit.sel(metabolite="B"), n_resamples=30, block=2), whole.sel(metabolite=["B"]))
     assert not run(fit, n_resamples=30, block=2, seed=1).equals(whole)
 
 

@@ -70,31 +70,23 @@ def _pool(how: _Alignment, curves: Array, facts: Array) -> dict[str, Array]:
     return {"hertz": hertz, "phase": phase}
 
 
-def _align_together(
-    how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tuple[str, ...], str]]
-) -> xr.Dataset:
+def _align_together(how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tuple[str, ...], str]]) -> xr.Dataset:
     facts, stored = scan_facts(ds), stored_transients(ds)
     drift = xr.Dataset({"hertz": stored * 0.0, "phase": stored * 0.0})
-    sizes, curves = (
-        {"trial": len(trial_shifts(how.most))},
-        {"curves": (("acquisition", "trial"), "complex64")},
-    )
+    sizes, curves = ({"trial": len(trial_shifts(how.most))}, {"curves": (("acquisition", "trial"), "complex64")})
     for n in range(_SHARED_PASSES):
         fid = first_pass(ds["fid"], f"drift {n}")
         inputs = [second_pass(fid, drift["hertz"]) if n else fid, facts, stored, *drift.data_vars.values()]
         matched = map_voxels(_match_each, inputs, curves, sizes=sizes, shared=how)
-        drift = map_scans(_pool, [matched["curves"], facts], dict.fromkeys(drift, _PER_TRANSIENT), shared=how)
+        drift = map_scans(
+            _pool, [matched["curves"], facts], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
+        )
     inputs = [second_pass(ds["fid"], drift["hertz"]), facts, *drift.data_vars.values()]
     return map_voxels(_turned, inputs, outputs, shared=how)
 
 
 def align_transients(
-    ds: xr.Dataset,
-    *,
-    on: str = "metabolites",
-    shared: bool = False,
-    max_shift: float = 0.16,
-    guard: bool = True,
+    ds: xr.Dataset, *, on: str = "metabolites", shared: bool = False, max_shift: float = 0.16, guard: bool = True
 ) -> xr.Dataset:
     """Align the transients of each echo time by spectral registration. Leaves `transient_shift` and `transient_phase`.
 
@@ -107,20 +99,12 @@ def align_transients(
     if on not in BANDS:
         raise input_error("on", f"{on!r} is not known.", "Give 'metabolites' or 'water'.")
     # In whole tesla, so that the search does not depend on which scans are present.
-    most = (
-        positive("max_shift", max_shift, "ppm", 1)
-        * 42.577
-        * max(1, round(float(ds["frequency"].max()) / 42.577))
-    )
+    most = positive("max_shift", max_shift, "ppm", 1) * 42.577 * max(1, round(float(ds["frequency"].max()) / 42.577))
     how = _Alignment(dwell_of(ds), BANDS[on], most, bool(guard))
     outputs = {"fid": FID, "transient_shift": _PER_TRANSIENT, "transient_phase": _PER_TRANSIENT}
     if shared:
         found = _align_together(how, ds, outputs)
     else:
         inputs = [ds["fid"], scan_facts(ds), stored_transients(ds)]
-        found = map_voxels(
-            _align_each, inputs, outputs, shared=how, seconds_per_voxel=1e-4 * ds.sizes["acquisition"]
-        )
-    return recorded(
-        ds, found, "align_transients", on=on, shared=bool(shared), max_shift=max_shift, guard=bool(guard)
-    )
+        found = map_voxels(_align_each, inputs, outputs, shared=how, seconds_per_voxel=1e-4 * ds.sizes["acquisition"])
+    return recorded(ds, found, "align_transients", on=on, shared=bool(shared), max_shift=max_shift, guard=bool(guard))

@@ -19,10 +19,7 @@ def _combine(
     shared: tuple[float, list[str]], fid: Array, facts: Array, used: Array, *references: Array
 ) -> dict[str, Array]:
     dwell, names = shared
-    signals, ppm = (
-        dict(zip(["fid", *names], [fid, *references], strict=True)),
-        Scan(facts, dwell).ppm(fid.shape[-1]),
-    )
+    signals, ppm = (dict(zip(["fid", *names], [fid, *references], strict=True)), Scan(facts, dwell).ppm(fid.shape[-1]))
     out = {name: np.full(values[:, 0].shape, np.nan, np.complex64) for name, values in signals.items()}
     out["coil_weights"] = np.full(fid.shape[:2], np.nan, np.complex64)
     for v, voxel in enumerate(fid):
@@ -51,9 +48,7 @@ def combine_coils(ds: xr.Dataset) -> xr.Dataset:
         return ds
     names = [name for name in ("water", "ecc") if name in ds]
     if lacking := [name for name in names if "coil" not in ds[name].dims]:
-        raise input_error(
-            lacking[0], "it has no coils, but the scan has.", "Give the reference before combination."
-        )
+        raise input_error(lacking[0], "it has no coils, but the scan has.", "Give the reference before combination.")
     inputs = [ds["fid"].transpose(..., "coil", "acquisition", "time"), scan_facts(ds), usable(ds)]
     inputs += [ds[name].transpose(..., "coil", "time") for name in names]
     outputs = {"fid": FID, "coil_weights": (("coil",), "complex64"), **dict.fromkeys(names, _REFERENCE)}

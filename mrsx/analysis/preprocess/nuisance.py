@@ -69,7 +69,5 @@ def remove_water(
     }
     how = _Removal(dwell_of(ds), tuple(bands.values()), whole_number("components", components, 1))
     inputs = [ds["fid"], scan_facts(ds), stored_transients(ds), usable(ds)]
-    found = map_voxels(
-        _remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.003
-    )
+    found = map_voxels(_remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.003)
     return recorded(ds, found, "remove_water", components=how.components, **bands)

@@ -42,10 +42,7 @@ def _decide(threshold: float, distance: Array, facts: Array, used: Array, stored
         for worst in rows[np.argsort(-excess)][: (excess > threshold * spread).sum()]:
             trial = rejected | (used & (cycle == cycle[worst]))  # part of a phase cycle would not cancel
             rejected = trial if trial[rows].mean() <= _MOST_REJECTED else rejected
-    return {
-        "rejected": rejected | (stored & ~used),
-        "outlier_score": np.where(used & (score > 0), score, np.nan),
-    }
+    return {"rejected": rejected | (stored & ~used), "outlier_score": np.where(used & (score > 0), score, np.nan)}
 
 
 def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
@@ -59,8 +56,6 @@ def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
     inputs = [first_pass(ds["fid"], "outliers"), facts, used]
     each = map_voxels(_distances, inputs, {"distance": (along, "float32")}, shared=dwell_of(ds))
     outputs = {"rejected": (along, "bool"), "outlier_score": (along, "float32")}
-    found = map_scans(
-        _decide, [each["distance"], facts, used, stored_transients(ds)], outputs, shared=threshold
-    )
+    found = map_scans(_decide, [each["distance"], facts, used, stored_transients(ds)], outputs, shared=threshold)
     found["fid"] = second_pass(ds["fid"], found["rejected"]).variable
     return recorded(ds, found, "reject_outliers", threshold=threshold)

@@ -16,12 +16,7 @@ from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.report import offset_of
 from mrsx.schema.cohort import dwell_of, usable
 
-_SINGLETS: dict[str, Any] = {
-    "NAA": [(2.008, 3)],
-    "Cr": [(3.027, 3)],
-    "Cho": [(3.21, 9)],
-    "NAAG": [(2.042, 3)],
-}
+_SINGLETS: dict[str, Any] = {"NAA": [(2.008, 3)], "Cr": [(3.027, 3)], "Cho": [(3.21, 9)], "NAAG": [(2.042, 3)]}
 _OPTIONS = {
     "window": (1.7, 3.35),
     "macromolecules": True,
@@ -34,20 +29,16 @@ def singlet_fitter(facts: Array, dwell: float, points: int) -> ScanFitter | None
     plain = np.array([[np.nan, 0.0, *facts[0, 2:]]])
     try:
         basis = peak_basis(_SINGLETS, frequency=facts[0, 2], centre=facts[0, 3], dwell=dwell, points=points)
-        return ScanFitter(
-            Setup(unpack(basis), fit_options(**_OPTIONS), dwell, points), plain, np.full(1, True)
-        )
+        return ScanFitter(Setup(unpack(basis), fit_options(**_OPTIONS), dwell, points), plain, np.full(1, True))
     except InputError:
         return None
 
 
 def _reference(dwell: float, fid: Array, facts: Array, used: Array) -> dict[str, Array]:
     scan, points, out = Scan(facts, dwell), fid.shape[-1], fid.copy()
-    singlets, tau, (shift, phase) = (
-        singlet_fitter(facts, dwell, points),
-        scan.tau(points),
-        np.full((2, len(fid)), np.nan),
-    )
+    singlets = singlet_fitter(facts, dwell, points)
+    tau = scan.tau(points)
+    shift, phase = np.full((2, len(fid)), np.nan)
     tau = tau if np.ptp(tau[:, 0]) else tau[:1]
     for v, voxel in enumerate(fid):
         rows, start = next(scan.echoes(voxel, used), (None, 0.0))

@@ -42,7 +42,7 @@ class Scan:
         return echoes_of(self.facts[:, 0], self.facts[:, 1])
 
     def echoes(self, fid: Array, among: Array) -> Iterator[tuple[Array, float]]:
-        """For each echo, those of one voxel's transients `among` that are finite, if they hold a signal; and its start."""
+        """For each echo that holds a signal: one voxel's finite transients `among` those given, and its start."""
         pairs, echo = self._echoes
         finite = among & np.isfinite(fid.sum(axis=-1))
         for e, (_, start) in enumerate(pairs):
@@ -71,6 +71,6 @@ def second_pass(fid: xr.DataArray, decided: xr.DataArray) -> xr.DataArray:
     return fid.copy(data=bind(fid.data, decided.data, seed=decided.data.name))
 
 
-def recorded(ds: xr.Dataset, found: xr.Dataset | dict[str, Any], step: str, **options: Any) -> xr.Dataset:
+def recorded(ds: xr.Dataset, found: xr.Dataset, step: str, **options: Any) -> xr.Dataset:
     variables = {name: found[name].variable for name in found}
     return describe(ds.assign(variables), COHORT | PREPROCESSING).assign_attrs({step: json.dumps(options)})

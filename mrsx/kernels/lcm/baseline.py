@@ -56,10 +56,8 @@ def make_spline(position: Array, *, wanted: bool = True) -> Spline:
 
 
 @compiled
-def savings(
-    inverse: Array, gradient: Array, overlap: Array, modes: Array, smooth: Array, penalties: Array
-) -> Array:
-    """How far each baseline brings the sum of squares below that with none, when the other parameters follow it linearly.
+def savings(inverse: Array, gradient: Array, overlap: Array, modes: Array, smooth: Array, penalties: Array) -> Array:
+    """What each baseline saves in the sum of squares, when the other parameters follow it linearly.
 
     inverse : of the Fisher matrix with no baseline. gradient : with the baseline `smooth`.
     penalties : (candidate, mode). Echoes are taken one at a time, which is exact for one.
@@ -73,12 +71,7 @@ def savings(
     multiply(inverse, count, bare, newton)
     out.fill(dot(bare, newton, count))
     rows, spread = np.empty((size, count)), np.empty(count)
-    left, system, pull, solution = (
-        np.empty((size, size)),
-        np.empty((size, size)),
-        np.empty(size),
-        np.empty(size),
-    )
+    left, system, pull, solution = (np.empty((size, size)), np.empty((size, size)), np.empty(size), np.empty(size))
     for e in range(len(modes)):
         for k in range(size):
             for p in range(count):

@@ -7,7 +7,7 @@ may come from another spectrum, and keeps it up to date from gradients alone (BF
 import numpy as np
 
 from mrsx.kernels.dense import backward, cholesky, dot, forward, multiply
-from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.jit import Array, compiled, integer, unsigned
 from mrsx.kernels.lcm.model import Model, Problem, Work, evaluate
 
 _BLOCK_PIVOTS = 6
@@ -26,7 +26,7 @@ def bounded_step(inverse: Array, size: int, gradient: Array, room: Array, held: 
     block = np.empty((size, size))
     multiply(inverse, size, gradient, newton)
     for pivot in range(_MOST_PIVOTS):
-        count = np.int64(0)
+        count = integer(0)
         for p in range(size):
             step[p] = -newton[p]
             if held[p]:

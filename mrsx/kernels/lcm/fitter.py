@@ -58,9 +58,7 @@ class Fitter:
         self._caution = np.diag(plan.caution) if plan.caution.any() else None
         self._linear: dict[bytes, Array] = {}
 
-    def window(
-        self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None
-    ) -> Array:
+    def window(self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None) -> Array:
         """Cut (..., 2, bin) out of whole spectra. `echo` says which each row is, if not one of each in turn."""
         start = self.model.tau[slice(None) if echo is None else echo, :1]
         turn = np.exp(-1j * (angle + 2 * np.pi * lag * self.plan.hertz_per_bin * start)) / noise
@@ -117,11 +115,7 @@ class Fitter:
         """Amplitudes by non-negative least squares, and then amplitudes and shared parameters together."""
         plan, x = self.plan, self.plan.start.copy()
         problem = Problem(
-            self.window(spectra, lag, angle, noise),
-            weight,
-            self._first_smooth,
-            plan.ratios * 0,
-            plan.precision,
+            self.window(spectra, lag, angle, noise), weight, self._first_smooth, plan.ratios * 0, plan.precision
         )
         if (key := weight.tobytes()) not in self._linear:
             self.evaluate(problem, x)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mrsx.kernels.dense import dot, invert, multiply, products
 from mrsx.kernels.fft import fold, transform
-from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.jit import Array, compiled, integer, unsigned
 from mrsx.kernels.lanes import lanes_of
 from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, SHIFT, SKEW, Model, Work, times
 
@@ -69,16 +69,14 @@ def _column(
 
 
 @compiled
-def differentiate(
-    model: Model, weight: Array, work: Work, x: Array, count: int, exact: bool, out: Curvature
-) -> None:
+def differentiate(model: Model, weight: Array, work: Work, x: Array, count: int, exact: bool, out: Curvature) -> None:
     """Fill `out` for the first `count` parameters. `work` must be that of `evaluate` at `x`.
 
     Sums in single precision serve for a step. A bound needs them `exact`, to tell what cannot be estimated.
     """
     echoes, size, _, points = model.basis.shape
     position, a, packed, jacobian = model.position, work.a, out.x, out.jacobian
-    bins, batch, offset, modes = len(position), np.int64(BATCH), unsigned(model.offset), len(model.spline)
+    bins, batch, offset, modes = len(position), integer(BATCH), unsigned(model.offset), len(model.spline)
     columns, wanted = np.empty(count, np.int64), 0
     for p in range(count):
         # The slope's column is the phase's, times the position. A signal that is absent has no shift or decay.

@@ -15,7 +15,7 @@ import numpy as np
 
 from mrsx.kernels.dense import dot
 from mrsx.kernels.fft import fold, geometric, transform, unfold
-from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.jit import Array, compiled, integer, unsigned
 from mrsx.kernels.lanes import lanes_of, load, store, width
 
 # The parameters are the amplitudes, then these, then a shift, a damping and perhaps a rate for each signal.
@@ -78,7 +78,7 @@ def _turned(decay: float, angle: float) -> complex:
 
 @compiled
 def envelope_of(tau: Array, shift: float, lorentz: float, gauss: float, skew: float, out: Array) -> int:
-    """The shared envelope, by forward differences of its exponent. Returns the points until it has decayed, in eights."""
+    """The shared envelope, by forward differences of its exponent. Returns the points to use, in eights."""
     h, points = tau[1] - tau[0], len(tau)
     value = first = second = complex(0.0)
     third = _turned(0.0, 6 * skew * h**3)
@@ -201,7 +201,7 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array, gradient: Arr
     """Half the penalised sum of squares at `x`. The gradient costs one more transform, of the residual."""
     echoes, size, _, points = model.basis.shape
     position, turn, offset, a, b, c = model.position, model.turn, model.offset, work.a, work.b, work.c
-    bins, one = len(position), np.int64(1)
+    bins, one = len(position), integer(1)
     squares = _prior(model.mean, problem.precision, problem.ratios, x, gradient)
     slope = x[size + PHASE_SLOPE]
     first = _turned(0.0, -x[size + PHASE] - slope * position[0])
@@ -210,9 +210,7 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array, gradient: Arr
         tau, envelope, total, signals = model.tau[e], work.envelope[e], work.total[e], work.signals[e]
         phased, fitted, residual, data = work.phased[e], work.fitted[e], work.residual[e], problem.data[e]
         weight, elapsed = problem.weight[e], model.elapsed[e]
-        count = envelope_of(
-            tau, x[size + SHIFT], x[size + LORENTZ], x[size + GAUSS], x[size + SKEW], envelope
-        )
+        count = envelope_of(tau, x[size + SHIFT], x[size + LORENTZ], x[size + GAUSS], x[size + SKEW], envelope)
         _combine(model.basis[e], tau, elapsed, x, count, signals, total, a)
         times(total, envelope, count, total)
         fold(total, a, turn, 0.0)

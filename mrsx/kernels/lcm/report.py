@@ -48,9 +48,7 @@ def lineshape(plan: Plan, base: Solution, x: Array) -> dict[str, float]:
     step = 0.125 / max(max(lorentz, 0.0) + np.sqrt(gauss), 1e-3)
     envelope = np.empty((2, len(_TICKS)))
     envelope_of(_TICKS * step, 0.0, max(lorentz, 0.0), gauss, shared[SKEW], envelope)
-    hertz = base.lag * plan.hertz_per_bin + (shared[SHIFT] + share @ x[size + SHARED : 2 * size + SHARED]) / (
-        2 * np.pi
-    )
+    hertz = base.lag * plan.hertz_per_bin + (shared[SHIFT] + share @ x[size + SHARED : 2 * size + SHARED]) / (2 * np.pi)
     return {
         "shift": -hertz / plan.frequency,
         "phase": base.angle + shared[PHASE],
@@ -77,9 +75,7 @@ def _real_spectra(fitter: Fitter, signals: Array) -> Array:
     """(echo, ..., bin) of signals (echo, ..., 2, time), under the envelope in `work`."""
     envelope, offset = fitter.work.envelope, fitter.model.offset
     shape = (len(envelope), *[1] * (signals.ndim - 3), -1)
-    shaped = (signals[..., 0, :] + 1j * signals[..., 1, :]) * (envelope[:, 0] + 1j * envelope[:, 1]).reshape(
-        shape
-    )
+    shaped = (signals[..., 0, :] + 1j * signals[..., 1, :]) * (envelope[:, 0] + 1j * envelope[:, 1]).reshape(shape)
     return scipy.fft.fft(shaped, 2 * shaped.shape[-1]).real[..., offset : offset + len(fitter.plan.ppm)]
 
 
@@ -107,7 +103,7 @@ def summary(fitter: Fitter, fit: Solution) -> dict[str, Any]:
         return bounds(fisher, inverse, plan.free, resting, rows)
 
     amplitude = amplitudes(plan, x, fit.noise)
-    out = {"amplitude": amplitude, "crlb": sd(plan.weights) * fit.noise, **lineshape(plan, fit, x)}
+    out: dict[str, Any] = {"amplitude": amplitude, "crlb": sd(plan.weights) * fit.noise, **lineshape(plan, fit, x)}
     if (reference := plan.reference) is not None:
         out["ratio"] = ratio = ratios(plan, amplitude)
         out["ratio_crlb"] = ratio
@@ -135,12 +131,7 @@ def curves(fitter: Fitter, fit: Solution, *, components: bool = False) -> dict[s
     """The phased data, the model, the baseline and the residual, each (echo, bin). `work` must be at `fit`."""
     work = fitter.work
     data, residual = work.phased[:, 0], work.residual / fit.problem.weight[:, None]
-    out = {
-        "data": data,
-        "model": data - residual,
-        "baseline": data - residual - work.fitted,
-        "residual": residual,
-    }
+    out = {"data": data, "model": data - residual, "baseline": data - residual - work.fitted, "residual": residual}
     if components:
         out["components"] = _real_spectra(fitter, work.signals) * fit.x[: fitter.plan.size, None]
     return {name: values * fit.noise for name, values in out.items()}

@@ -92,10 +92,7 @@ def band_variance(spectrum: Array, first: int, trends: Array) -> float:
 def tail_variance(fid: Array, bins: Array) -> float:
     """The same from the last third of the signal, within `bins`. For bandwidths with no empty band."""
     tail = fid[-(len(fid) // 3) :].astype(complex)
-    power = (
-        np.abs(scipy.fft.fft(tail * np.hanning(len(tail) + 2)[1:-1], 2 * len(fid)).take(bins, mode="wrap"))
-        ** 2
-    )
+    power = np.abs(scipy.fft.fft(tail * np.hanning(len(tail) + 2)[1:-1], 2 * len(fid)).take(bins, mode="wrap")) ** 2
     return float(np.median(power) / np.log(4) / (0.375 * (len(tail) + 1)) * len(fid))
 
 
@@ -116,11 +113,9 @@ def half_height_width(envelope: Array) -> float:
         area += np.hypot(envelope[0, t], envelope[1, t])
     step, centre, top = 0.2 / area, 0.0, 0.0
     for _ in range(2):
-        left, top, right = (
-            _height(envelope, centre - step),
-            _height(envelope, centre),
-            _height(envelope, centre + step),
-        )
+        left = _height(envelope, centre - step)
+        top = _height(envelope, centre)
+        right = _height(envelope, centre + step)
         centre += step * min(max((right - left) / (2 * (2 * top - left - right)), -5.0), 5.0)
     width = 0.0
     for side in (-1.0, 1.0):
@@ -131,7 +126,5 @@ def half_height_width(envelope: Array) -> float:
                 break
             near, far, above = far, far + 1.5 * step, below
         middle = near + (far - near) * (above - top / 2) / (above - below)
-        width += middle + (far - near) * (_height(envelope, centre + side * middle) - top / 2) / (
-            above - below
-        )
+        width += middle + (far - near) * (_height(envelope, centre + side * middle) - top / 2) / (above - below)
     return width

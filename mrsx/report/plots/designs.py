@@ -18,22 +18,13 @@ def design(result: xr.Dataset) -> Figure:
     fig, ((single, even, free),) = figure(1, 3, panel=(4.0, 3.2))
     times, best = 1e3 * result["echo_time"].values, result["crb_percent"].to_series()
     bounds = result["single_crb_percent"].values
-    single.plot(
-        times, np.where(np.isfinite(bounds), bounds, np.nan), "o-", ms=2.5, color=BLUE, label="one echo time"
-    )
+    single.plot(times, np.where(np.isfinite(bounds), bounds, np.nan), "o-", ms=2.5, color=BLUE, label="one echo time")
     for scheme, shade in (("conventional", GREEN), ("generalized", RED)):
         if np.isfinite(best[scheme]):
-            single.axhline(
-                best[scheme], color=shade, lw=1, ls="--", label=f"best {scheme}, {best[scheme]:.1f}%"
-            )
+            single.axhline(best[scheme], color=shade, lw=1, ls="--", label=f"best {scheme}, {best[scheme]:.1f}%")
     if not np.isfinite(bounds).any():
         single.text(
-            0.5,
-            0.9,
-            "no single echo time can estimate it",
-            transform=single.transAxes,
-            ha="center",
-            color=GREY,
+            0.5, 0.9, "no single echo time can estimate it", transform=single.transAxes, ha="center", color=GREY
         )
     elif np.ptp(np.log10(bounds[np.isfinite(bounds)])) > 0.8:
         single.set_yscale("log")
@@ -45,13 +36,7 @@ def design(result: xr.Dataset) -> Figure:
     if len(table):
         step, longest = (1e3 * table.index.get_level_values(name) for name in ("step", "longest"))
         dots = even.scatter(
-            longest,
-            step,
-            c=table,
-            s=22,
-            marker="s",
-            cmap=f"{VALUE_MAP}_r",
-            vmax=min(table.max(), 2 * table.min()),
+            longest, step, c=table, s=22, marker="s", cmap=f"{VALUE_MAP}_r", vmax=min(table.max(), 2 * table.min())
         )
         even.plot(longest[table.argmin()], step[table.argmin()], "o", mfc="none", mec=RED, ms=11, mew=1.5)
         fig.colorbar(dots, ax=even, extend="max", label="bound (%)").ax.tick_params(labelsize=8)
@@ -59,12 +44,7 @@ def design(result: xr.Dataset) -> Figure:
         even.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     even.set(xlabel="longest echo time (ms)", ylabel="step (ms)")
     title(even, "conventional 2DJ")
-    free.bar(
-        times,
-        result["scans"].sel(scheme="generalized"),
-        0.8 * min(np.diff(times).min(initial=10), 10),
-        color=RED,
-    )
+    free.bar(times, result["scans"].sel(scheme="generalized"), 0.8 * min(np.diff(times).min(initial=10), 10), color=RED)
     free.set(xlabel="echo time (ms)", ylabel="scans", xlim=(0, 1.03 * times.max() + 5))
     title(free, "generalized 2DJ")
     return fig

@@ -25,8 +25,7 @@ def budget_bars(table: pd.DataFrame) -> Figure:
             label=title,
         )
     axes.set_xticks(
-        range(len(table)),
-        [f"{plain(name)}\n{finding.replace('_', ' ')}" for name, finding in table["finding"].items()],
+        range(len(table)), [f"{plain(name)}\n{finding.replace('_', ' ')}" for name, finding in table["finding"].items()]
     )
     axes.set_ylabel("SD (% of the amplitude)")
     legend(axes, loc="upper left", bbox_to_anchor=(1, 1))

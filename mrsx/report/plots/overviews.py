@@ -42,9 +42,7 @@ def overview(result: xr.Dataset, *, by: str | None = "group", quantity: str | No
     measures = table.pivot(index="subject", columns="metabolite", values="median").loc[
         result["subject"].values, chosen(result, None)
     ]
-    measures.columns = [
-        f"{name} ({table['quantity'][0].replace('concentration', 'mM')})" for name in measures
-    ]
+    measures.columns = [f"{name} ({table['quantity'][0].replace('concentration', 'mM')})" for name in measures]
     for name, label in (("fwhm", "FWHM (Hz)"), ("snr", "SNR")):
         if name in result:
             measures.insert(0, label, result[name].compute().median("voxel").values)

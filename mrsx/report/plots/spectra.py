@@ -35,11 +35,7 @@ def spectrum(
     axes.plot(ppm, ds["model"], color=RED, lw=1.1, label="fit")
     axes.plot(ppm, ds["baseline"], color=BLUE, lw=1, label="baseline")
     axes.plot(
-        ppm,
-        residual - np.nanmin(residual) + np.nanmax(data) + 0.04 * height,
-        color=GREY,
-        lw=0.6,
-        label="residual",
+        ppm, residual - np.nanmin(residual) + np.nanmax(data) + 0.04 * height, color=GREY, lw=0.6, label="residual"
     )
     for n, (name, values) in enumerate(parts, 2):
         level = np.nanmin(data) - 0.09 * height * n

@@ -86,9 +86,7 @@ def figure(
     return fig, axes
 
 
-def panels(
-    count: int, *, columns: int = 5, panel: tuple[float, float] = (2.4, 2.4)
-) -> tuple[Figure, list[Axes]]:
+def panels(count: int, *, columns: int = 5, panel: tuple[float, float] = (2.4, 2.4)) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, wrapped into rows of at most `columns`."""
     columns = min(columns, count)
     fig, axes = figure(math.ceil(count / columns), columns, panel=panel)
@@ -118,9 +116,7 @@ def one(ds: xr.Dataset, **wanted: object) -> xr.Dataset:
             try:
                 ds = ds.isel({dim: key}) if isinstance(key, int | np.integer) else ds.sel({dim: key})
             except (KeyError, IndexError):
-                raise input_error(
-                    dim, f"there is no {key!r}.", f"There are {name_some(ds[dim].values)}."
-                ) from None
+                raise input_error(dim, f"there is no {key!r}.", f"There are {name_some(ds[dim].values)}.") from None
     return ds
 
 

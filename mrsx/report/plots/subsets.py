@@ -16,9 +16,7 @@ def _pair(result: xr.Dataset, metabolites: str | Sequence[str] | None) -> list[s
     return [name for name in ("Glx", "tNAA") if name in names and metabolites is None] or names
 
 
-def subset_sweep(
-    sweep: xr.Dataset, metabolites: str | Sequence[str] | None = None, *, voxel: int = 0
-) -> Figure:
+def subset_sweep(sweep: xr.Dataset, metabolites: str | Sequence[str] | None = None, *, voxel: int = 0) -> Figure:
     """Figures 1, 2 and 5, and the drift of the mean: SNR, CRLB, mean and corrected SD against the subset size."""
     names = _pair(sweep, metabolites)
     ds = one(sweep[["snr", "crlb", "amplitude", "sd"]], voxel=voxel).compute()
@@ -30,11 +28,7 @@ def subset_sweep(
         own = one(ds, metabolite=name)
         for axes, values in zip(
             each[1:],
-            (
-                own["crlb"] / own["amplitude"],
-                own["amplitude"] / own["amplitude"][-1] - 1,
-                own["sd"] / own["amplitude"],
-            ),
+            (own["crlb"] / own["amplitude"], own["amplitude"] / own["amplitude"][-1] - 1, own["sd"] / own["amplitude"]),
             strict=True,
         ):
             axes.plot(size, 100 * values, "o-", ms=4, color=colour(n), label=plain(name))
@@ -50,24 +44,17 @@ def subset_sweep(
     return fig
 
 
-def percent_ranks(
-    result: xr.Dataset, metabolites: str | Sequence[str] | None = None, *, voxel: int = 0
-) -> Figure:
-    """Figures 3 and 4: the subsets' estimates by percent rank, on a scale on which a normal distribution is straight."""
+def percent_ranks(result: xr.Dataset, metabolites: str | Sequence[str] | None = None, *, voxel: int = 0) -> Figure:
+    """Figures 3 and 4: the subsets' estimates by percent rank, on which a normal distribution is straight."""
     names, ticks = _pair(result, metabolites), np.array([1, 10, 50, 90, 99])
-    ds, (fig, each) = (
-        one(result[["subset_amplitude"]], voxel=voxel).compute(),
-        panels(len(names), panel=(4.0, 3.0)),
-    )
+    ds, (fig, each) = (one(result[["subset_amplitude"]], voxel=voxel).compute(), panels(len(names), panel=(4.0, 3.0)))
     count = ds.sizes.get("size", 1)
     for axes, name in zip(each, names, strict=True):
         for n in range(count):
             own = one(ds, size=n, metabolite=name)
             values = np.sort(own["subset_amplitude"].dropna("subset").values)
-            ranks, shade = (
-                scipy.special.ndtri((np.arange(len(values)) + 0.5) / len(values)),
-                colormaps["viridis"](0.1 + 0.8 * n / count),
-            )
+            ranks = scipy.special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+            shade = colormaps["viridis"](0.1 + 0.8 * n / count)
             axes.plot(ranks, values, ".-", ms=3, lw=0.7, color=shade, label=f"$p$ = {int(own['size'])}")
         axes.set_xticks(scipy.special.ndtri(ticks / 100), map(str, ticks))
         axes.set(xlabel="percent rank", ylabel=result.attrs.get("unit", "amplitude"))

@@ -7,19 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mrsx.report.plots.style import (
-    BLUE,
-    FAINT,
-    GREY,
-    chosen,
-    colour,
-    figure,
-    legend,
-    one,
-    panels,
-    plain,
-    title,
-)
+from mrsx.report.plots.style import BLUE, FAINT, GREY, chosen, colour, figure, legend, one, panels, plain, title
 
 
 def tissue_curve(
@@ -36,9 +24,7 @@ def tissue_curve(
     voxels = voxels[np.argsort(scan["wm"].values[voxels])]
     fig, each = panels(len(names))
     for axes, name in zip(each, names, strict=True):
-        wm, mean, se = (
-            one(scan, metabolite=name)[v].values[voxels] for v in ("wm", "window_mean", "window_se")
-        )
+        wm, mean, se = (one(scan, metabolite=name)[v].values[voxels] for v in ("wm", "window_mean", "window_se"))
         if fit is not None:
             axes.plot(
                 wm,
@@ -57,9 +43,7 @@ def tissue_curve(
     return fig
 
 
-def tissue_agreement(
-    results: xr.Dataset | Mapping[str, xr.Dataset], *, metabolite: str | None = None
-) -> Figure:
+def tissue_agreement(results: xr.Dataset | Mapping[str, xr.Dataset], *, metabolite: str | None = None) -> Figure:
     """Ratiney's Figures 1 and 2: each subject's correlation and distance, for each fitter by name and each window."""
     fig, (row,) = figure(1, 2, panel=(4.6, 2.8))
     series = 0

@@ -1,17 +1,33 @@
 import os
-from pathlib import Path
+from functools import cache
 
 import pytest
+from hypothesis import HealthCheck, settings
 
-ROOT = Path(__file__).parent.parent
+import mrsx
+from benchmarks import scans
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
 def data():
     """The folder of public scans. Tests skip without it, except in CI, where it should be."""
-    folder = Path(os.environ.get("MRSX_TEST_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
-        if os.environ.get("CI") == "true" and (ROOT.parent / "shared").is_dir():
-            pytest.fail(f"{folder} is missing")
-        pytest.skip(f"no public scans at {folder}; set MRSX_TEST_DATA")
-    return folder
+    if not scans.DATA.is_dir():
+        if os.environ.get("CI") == "true" and scans.DATA.parent.is_dir():
+            pytest.fail(f"{scans.DATA} is missing")
+        pytest.skip(f"no public scans at {scans.DATA}; set MRSX_TEST_DATA")
+    return scans.DATA
+
+
+@pytest.fixture(scope="session")
+def real(data):
+    """real(name) gives a public scan and its basis."""
+    return cache(scans.opened)
+
+
+@pytest.fixture(scope="session")
+def basis():
+    """That of the simulator's defaults."""
+    return mrsx.basis_for(mrsx.simulate_cohort(1))

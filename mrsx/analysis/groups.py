@@ -19,12 +19,14 @@ _MOST_GROUPS = 12
 
 
 def matched_sizes(snr: Array, counts: Array) -> Array:
-    """Subset sizes of equal SNR, from that of each group's mean. The noisiest group takes half its subjects.
+    """Subset sizes of equal SNR, from that of each group's mean.
+
+    The noisiest group takes half its subjects, or more if one subject of another group is better than that.
 
     >>> matched_sizes(np.array([40.0, 20.0]), np.array([16, 16]))
     array([2, 8])
     """
-    target = (snr * np.sqrt(counts // 2 / counts)).min()
+    target = max((snr * np.sqrt(counts // 2 / counts)).min(), (snr / np.sqrt(counts)).max())
     return np.clip(np.rint(counts * (target / snr) ** 2), 1, counts - 1).astype(int)
 
 

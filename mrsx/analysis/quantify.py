@@ -14,7 +14,14 @@ from mrsx.basis.relaxation import PURE_WATER, TISSUES, constants_for, time_of, v
 from mrsx.errors import input_error, name_some, warn
 from mrsx.kernels.jit import Array
 from mrsx.kernels.water import water_amplitude
-from mrsx.schema.cohort import LONGEST_ECHO_TIME, LONGEST_REPETITION_TIME, dwell_of, stored_transients, with_dims
+from mrsx.schema.cohort import (
+    LONGEST_ECHO_TIME,
+    LONGEST_REPETITION_TIME,
+    dwell_of,
+    stored_transients,
+    with_dims,
+    with_loaded_coords,
+)
 from mrsx.schema.core import SIGNAL, VOXEL
 from mrsx.schema.errors import BOOTSTRAP
 from mrsx.schema.processing import QUANTITIES, WATER_FLAGS
@@ -106,7 +113,7 @@ def _fractions(ds: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
 def _matched(ds: xr.Dataset, fit: xr.Dataset) -> xr.Dataset:
     if not isinstance(fit, xr.Dataset) or not {"amplitude", "signal_per_proton"} <= set(fit):
         raise input_error("fit", "it lacks amplitude or signal_per_proton.", "Give the result of fit or bootstrap.")
-    fit = with_dims(fit, VOXEL)
+    fit = with_dims(with_loaded_coords(fit), VOXEL)
     if not all(np.array_equal(ds[name], fit[name]) for name in ("subject", "i", "j", "k")):
         raise input_error("fit", "its subjects or voxels are not those of the cohort.", "Select the same in both.")
     if fit["signal_per_proton"].isnull().all():

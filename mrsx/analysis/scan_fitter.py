@@ -89,6 +89,7 @@ class ScanFitter:
         self.plan = make_plan(setup.basis, self.axes, setup.options)
         self.fitter = Fitter(self.plan)
 
+    @np.errstate(invalid="ignore")
     def average(self, transients: Array) -> Array:
         """(echo, time) from (row, time)."""
         if len(self.rows) == len(self.counts):
@@ -122,7 +123,7 @@ class ScanFitter:
 
     def windows(self, fit: Solution, signals: Array, echo: Array | None = None) -> Array:
         """Signals (..., time) as `Fitter.refit` takes them."""
-        return self.fitter.window(spectra_of(signals), fit.lag, fit.angle, fit.noise, echo)
+        return self.fitter.window(spectra_of(signals, fit.lag), fit.lag, fit.angle, fit.noise, echo)
 
 
 PerVoxel = Callable[..., Mapping[str, Any]]

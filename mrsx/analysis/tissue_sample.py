@@ -13,7 +13,7 @@ from mrsx.basis.options import number_between, whole_number
 from mrsx.errors import input_error, name_some, warn
 from mrsx.kernels.jit import Array
 from mrsx.kernels.voxel_draws import resampling_units
-from mrsx.schema.cohort import with_dims
+from mrsx.schema.cohort import with_dims, with_loaded_coords
 from mrsx.schema.core import SIGNAL, VOXEL
 from mrsx.schema.fit import WITH_VALUES, Status
 from mrsx.schema.tissue import LeftOut
@@ -101,7 +101,7 @@ def checked_fit(fit: xr.Dataset, options: Sampling) -> xr.Dataset:
         maker = "quantify" if options.quantity == "concentration" else "fit or read_results"
         raise input_error("Dataset", f"it has no {options.quantity}.", f"Give the result of {maker}.")
     require_fractions(fit)
-    fit = with_dims(fit, ("subject",))
+    fit = with_dims(with_loaded_coords(fit), ("subject",))
     if "metabolite" not in fit.dims and "metabolite" in fit.coords:
         names = [name for name in (options.quantity, BOUNDS[options.quantity]) if name in fit]
         fit = fit.drop_vars([*names, "metabolite"]).assign(fit[names].expand_dims("metabolite").data_vars)

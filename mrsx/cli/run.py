@@ -47,6 +47,7 @@ def run_and_tell(source: Any, output: str, **given: Any) -> None:
 @off("--no-align", "align", "Leave out the alignment of transients.")
 @off("--no-outliers", "outliers", "Reject no transients.")
 @off("--no-eddy-currents", "eddy_currents", "Leave out the eddy-current correction.")
+@off("--no-referencing", "referencing", "Leave the shift and phase as they are, for the fit to find.")
 @off("--no-water-removal", "water_removal", "Leave residual water in.")
 @flag("--lipid-removal", "Remove lipid, and lactate with it.")
 @click.option("--align-on", type=click.Choice(["metabolites", "water"]), help="What to align the transients on.")

@@ -13,6 +13,7 @@ import fsspec
 import xarray as xr
 
 from mrsx.errors import input_error
+from mrsx.schema.cohort import with_loaded_coords
 from mrsx.schema.core import CHUNK_BYTES
 from mrsx.text import PathLike
 
@@ -138,8 +139,8 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
         )
     if not root.attrs.get(COMPLETE_KEY):
         raise input_error(path, "it is incomplete: its writing was cut short.", "Write it again.")
-    coords = {name: ds.variables[name].compute() for name in ds.coords}
-    coords = {n: v.astype(object) if v.dtype.kind in "UT" else v for n, v in coords.items()}
-    ds = ds.assign_coords(coords).drop_encoding()
+    ds = with_loaded_coords(ds)
+    texts = {name: ds.variables[name].astype(object) for name in ds.coords if ds[name].dtype.kind in "UT"}
+    ds = ds.assign_coords(texts).drop_encoding()
     ds.attrs = {k: v for k, v in ds.attrs.items() if k not in (VERSION_KEY, COMPLETE_KEY)} | {"store": place}
     return ds

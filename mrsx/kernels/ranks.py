@@ -24,8 +24,8 @@ def recombine(ranked: Array) -> Array:
 def gaussian_ratio(count: int) -> float:
     """RMS of the SD over the recombined signals, over the standard error, for a linear estimate in Gaussian noise.
 
-    >>> round(gaussian_ratio(24), 2)
-    0.77
+    >>> round(gaussian_ratio(24), 3)
+    0.765
     """
     draws = np.sort(np.random.default_rng(0).normal(size=(count, max(200, 2_000_000 // count))), axis=0)
     return float(np.sqrt(count * recombine(draws).var(axis=0, ddof=1).mean()))

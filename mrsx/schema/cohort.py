@@ -68,12 +68,18 @@ def with_dims(ds: xr.Dataset, dims: tuple[str, ...] = (*VOXEL, "acquisition")) -
     return ds
 
 
+def with_loaded_coords(ds: xr.Dataset) -> xr.Dataset:
+    """`chunk` and `open_zarr` make coordinates lazy too. They are small, and every check needs them."""
+    lazy = {name: ds.variables[name] for name in ds.coords if ds.variables[name].chunks is not None}
+    return ds.assign_coords({name: v.compute(scheduler="sync") for name, v in lazy.items()}) if lazy else ds
+
+
 def validate(ds: xr.Dataset) -> xr.Dataset:
     """Check a cohort, reading only its coordinates, and return it with all of its dims."""
     fix = "Make the cohort with mrsx.open_cohort or mrsx.from_array."
     if not isinstance(ds, xr.Dataset):
         raise input_error("cohort", f"it is a {type(ds).__name__}, not a Dataset.", fix)
-    ds = with_dims(ds)
+    ds = with_dims(with_loaded_coords(ds))
     check(ds, COHORT, _REQUIRED, fix)
     if ds["fid"].dtype.kind != "c":
         raise input_error("fid", "it is real-valued.", "Give the complex time-domain signal.")

@@ -34,7 +34,7 @@ FIT = {
     "shift": Variable(VOXEL, "float64", "ppm", "where the peaks lie, less where they belong"),
     "phase": Variable(VOXEL, "float64", "rad", "zero-order phase of the data, at the middle of the window"),
     "noise": Variable(VOXEL, "float64", "", "noise SD of one channel of the averaged signal, per time point"),
-    "misfit": Variable(VOXEL, "float64", "", "RMS of the residual over the noise SD; 1 for a perfect model"),
+    "misfit": Variable(VOXEL, "float64", "", "RMS of the residual over the noise SD; just below 1 for a perfect model"),
     "stiffness": Variable(VOXEL, "float64", "ppm", "width of the window per degree of freedom of the baseline"),
     "iterations": Variable(VOXEL, "int16", "", "steps taken by the optimiser", fill=0),
     "status": Variable(VOXEL, "uint8", "", "outcome of the fit", fill=0, attrs=_FLAGS),

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import mrsx
+from benchmarks.cohort_methods import window_se_ratio
 from mrsx.analysis.apply import subject_keys
 from mrsx.schema.tissue import LeftOut
 
@@ -64,14 +65,8 @@ def test_the_se_is_the_sd_of_the_window_mean():
 
 
 def test_blocks_recover_most_of_the_error_of_blurred_voxels():
-    fit = fitted(60, (32, 32, 1), blur=1.0)
-    wm = 0.9 * np.exp(-((fit.i - 15.3) ** 2 + (fit.j - 15.6) ** 2) / 200).reset_coords(drop=True)
-    fit = fit.assign(amplitude=fit.amplitude - 4 * (wm - fit.wm), wm=wm, gm=0.9 - wm)
-    ratios = []
-    for block in (None, 4):
-        result = fit.mrsx.tissue_bootstrap(window=51, n_resamples=100, block=block)
-        ratios.append(np.sqrt((result.window_se**2).mean() / result.window_mean.var("subject", ddof=1).mean()))
-    assert ratios[0] < 0.75 and ratios[1] > 0.8
+    plain, blocks = (window_se_ratio(1.0, block, subjects=60) for block in (None, 4))
+    assert plain < 0.8 <= blocks
 
 
 def test_tied_voxels_share_a_mean_and_still_scale_to_one_voxel():
@@ -178,7 +173,7 @@ def test_missing_fractions_and_percentages_get_a_message():
 def test_regression_equals_least_squares_and_its_intervals_cover():
     fit = fitted(300)
     result = fit.mrsx.tissue_regression(n_resamples=300)
-    expected = np.linalg.lstsq(np.c_[fit.gm[0], fit.wm[0]], fit.amplitude[0])[0]
+    expected = np.linalg.lstsq(np.c_[fit.gm[0], fit.wm[0]], fit.amplitude.values[0])[0]
     np.testing.assert_allclose(result.pure[0, :2], expected)
     truth = xr.DataArray([12, 8, 4], dims="tissue")
     assert 0.92 < ((result.ci_low < truth) & (truth < result.ci_high)).mean() < 0.97

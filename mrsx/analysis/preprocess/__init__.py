@@ -27,7 +27,7 @@ def preprocess(
     align: bool = True,
     outliers: bool = True,
     eddy_currents: bool = True,
-    reference: bool = True,
+    referencing: bool = True,
     water_removal: bool = True,
     lipid_removal: bool = False,
     align_on: str = "metabolites",
@@ -54,7 +54,7 @@ def preprocess(
         ds = reject_outliers(ds)
     if eddy_currents and ("water" in ds or "ecc" in ds) and "correct_eddy_currents" not in done:
         ds = correct_eddy_currents(ds)
-    if reference and "reference_spectra" not in done:
+    if referencing and "reference_spectra" not in done:
         ds = reference_spectra(ds)
     if (water_removal and "remove_water" not in done) or lipid_removal:
         ds = remove_water(ds, water=water_removal, lipid=lipid_removal)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import map_scans, map_voxels
-from mrsx.analysis.preprocess.steps import BANDS, FID, Scan, first_pass, recorded, second_pass
+from mrsx.analysis.preprocess.steps import BANDS, FID, Scan, first_pass, recorded
 from mrsx.analysis.scan_fitter import combined, echoes_of, scan_facts
 from mrsx.basis.options import positive
 from mrsx.errors import input_error
@@ -75,13 +75,12 @@ def _align_together(how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tu
     drift = xr.Dataset({"hertz": stored * 0.0, "phase": stored * 0.0})
     sizes, curves = ({"trial": len(trial_shifts(how.most))}, {"curves": (("acquisition", "trial"), "complex64")})
     for n in range(_SHARED_PASSES):
-        fid = first_pass(ds["fid"], f"drift {n}")
-        inputs = [second_pass(fid, drift["hertz"]) if n else fid, facts, stored, *drift.data_vars.values()]
+        inputs = [first_pass(ds["fid"], f"drift {n}"), facts, stored, *drift.data_vars.values()]
         matched = map_voxels(_match_each, inputs, curves, sizes=sizes, shared=how)
         drift = map_scans(
             _pool, [matched["curves"], facts], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
         )
-    inputs = [second_pass(ds["fid"], drift["hertz"]), facts, *drift.data_vars.values()]
+    inputs = [ds["fid"], facts, *drift.data_vars.values()]
     return map_voxels(_turned, inputs, outputs, shared=how)
 
 

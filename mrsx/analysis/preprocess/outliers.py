@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import map_scans, map_voxels
-from mrsx.analysis.preprocess.steps import BANDS, Scan, first_pass, recorded, second_pass
+from mrsx.analysis.preprocess.steps import BANDS, Scan, first_pass, recorded
 from mrsx.analysis.scan_fitter import combined, echoes_of, scan_facts
 from mrsx.basis.options import positive
 from mrsx.kernels.jit import Array
@@ -57,5 +57,4 @@ def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
     each = map_voxels(_distances, inputs, {"distance": (along, "float32")}, shared=dwell_of(ds))
     outputs = {"rejected": (along, "bool"), "outlier_score": (along, "float32")}
     found = map_scans(_decide, [each["distance"], facts, used, stored_transients(ds)], outputs, shared=threshold)
-    found["fid"] = second_pass(ds["fid"], found["rejected"]).variable
     return recorded(ds, found, "reject_outliers", threshold=threshold)

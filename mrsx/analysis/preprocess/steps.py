@@ -53,22 +53,13 @@ class Scan:
 def first_pass(fid: xr.DataArray, step: str) -> xr.DataArray:
     """The signals for a step that must see all voxels of a scan before it can treat any.
 
-    A large scan is then read twice, so that its chunks need not all wait in memory.
+    A large scan is read again for it, so that its chunks need not all wait in memory for the verdict.
     """
     if fid.chunks is None or fid.nbytes / fid.sizes["subject"] <= _HELD_BYTES:
         return fid
     from dask.graph_manipulation import clone
 
     return fid.copy(data=clone(fid.data, seed=step))
-
-
-def second_pass(fid: xr.DataArray, decided: xr.DataArray) -> xr.DataArray:
-    """The same signals, held back until the first pass has `decided`."""
-    if fid.chunks is None or fid.nbytes / fid.sizes["subject"] <= _HELD_BYTES:
-        return fid
-    from dask.graph_manipulation import bind
-
-    return fid.copy(data=bind(fid.data, decided.data, seed=decided.data.name))
 
 
 def recorded(ds: xr.Dataset, found: xr.Dataset, step: str, **options: Any) -> xr.Dataset:

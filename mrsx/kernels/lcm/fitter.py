@@ -29,17 +29,22 @@ class Solution:
 
     x: Array
     problem: Problem
-    lag: int
+    lag: float
     angle: float
     noise: float  # SD of one bin of an echo of weight 1
     padding: float = 1.0  # by how much trailing zeros made the scatter of the bins understate that
     stiffness: float = np.nan
+    variance: float = 1.0  # of the residual, which the priors were weighed against
     cost: float = np.nan
     steps: int = 0
     converged: bool = False
     mirrored: bool = False
     fisher: Array | None = None
     inverse: Array | None = None
+
+
+def _weighed(problem: Problem, variance: float) -> Problem:
+    return problem._replace(ratios=problem.ratios * np.sqrt(variance), precision=problem.precision * variance)
 
 
 class Fitter:
@@ -58,11 +63,11 @@ class Fitter:
         self._caution = np.diag(plan.caution) if plan.caution.any() else None
         self._linear: dict[bytes, Array] = {}
 
-    def window(self, spectra: Array, lag: int, angle: float, noise: float, echo: Array | None = None) -> Array:
-        """Cut (..., 2, bin) out of whole spectra. `echo` says which each row is, if not one of each in turn."""
+    def window(self, spectra: Array, lag: float, angle: float, noise: float, echo: Array | None = None) -> Array:
+        """Cut (..., 2, bin) out of `spectra_of` at this lag. `echo` is that of each row, if not one of each in turn."""
         start = self.model.tau[slice(None) if echo is None else echo, :1]
         turn = np.exp(-1j * (angle + 2 * np.pi * lag * self.plan.hertz_per_bin * start)) / noise
-        cut = spectra.take(self._bins + lag, axis=-1, mode="wrap") * turn
+        cut = spectra.take(self._bins + round(lag), axis=-1, mode="wrap") * turn
         out = np.empty((*cut.shape[:-1], 2, cut.shape[-1]))
         out[..., 0, :], out[..., 1, :] = cut.real, cut.imag
         return out
@@ -134,21 +139,20 @@ class Fitter:
                 break
         return Solution(x, problem, lag, angle, noise, cost=cost, steps=steps, fisher=fisher)
 
-    def _settle(self, problem: Problem, cost: float) -> tuple[Problem, float]:
+    def _settle(self, fit: Solution, cost: float) -> Solution:
         """Choose the stiffness, and weigh the priors against the scatter that no baseline can remove.
 
         Real spectra depart from the model by more than their noise. Were the priors weighed against the noise
         alone, a better scan would bend each signal's width and shift further to cover that up.
         """
-        plan, modes = self.plan, self.work.modes
+        plan, modes, problem = self.plan, self.work.modes, fit.problem
         bare = self._invert(self._assemble(problem._replace(smooth=problem.smooth[:0]), len(plan.start)))
         saved = savings(bare, self._gradient, self.curvature.overlap, modes, problem.smooth, self._penalties)
         squares = 2 * cost + (modes * modes * problem.smooth).sum() - saved[-1]
         variance = max(1.0, squares / self.work.residual.size)
         stiffness = plan.stiffness or choose(self._candidates, self._freedom, saved, variance)
-        priors = problem.ratios * np.sqrt(variance), problem.precision * variance
-        settled = Problem(problem.data, problem.weight, plan.spline.smoother(stiffness), *priors)
-        return settled, stiffness if modes.size else np.inf
+        problem = _weighed(problem._replace(smooth=plan.spline.smoother(stiffness)), variance)
+        return replace(fit, problem=problem, stiffness=stiffness if modes.size else np.inf, variance=variance)
 
     def _converge(self, begun: Solution, inverse: Array, tolerance: float) -> Solution:
         """Descend until a fresh Jacobian agrees that there is little more to gain."""
@@ -191,13 +195,15 @@ class Fitter:
         weight : (echo), one over each echo's noise relative to `noise`.
         noise : the SD of one bin, where it is to be another than that of these data.
         """
-        best = self.begin(fids, weight, noise=noise)
-        problem = best.problem._replace(ratios=self.soft_ratios(best.x))
+        best, at = self.begin(fids, weight, noise=noise), self.plan.size + SHIFT
+        # With all of the shift taken out, the window's ends no longer depend on where the bins happen to fall.
+        best = replace(best, lag=best.lag + best.x[at] / (2 * np.pi * self.plan.hertz_per_bin))
+        best.x[at], data = 0.0, self.window(spectra_of(fids, best.lag), best.lag, best.angle, best.noise)
+        problem = best.problem._replace(data=data, ratios=self.soft_ratios(best.x))
         cost = self.evaluate(problem, best.x)
         differentiate(self.model, weight, self.work, best.x, len(best.x), False, self.curvature)
-        problem, stiffness = self._settle(problem, cost)
-        inverse = self._invert(self._assemble(problem, len(best.x)))
-        return self._converge(replace(best, problem=problem, stiffness=stiffness), inverse, TOLERANCE)
+        best = self._settle(replace(best, problem=problem), cost)
+        return self._converge(best, self._invert(self._assemble(best.problem, len(best.x))), TOLERANCE)
 
     def refit(self, base: Solution, data: Array, tolerance: float = TOLERANCE) -> tuple[Array, bool]:
         """Parameters for other `data`, cut by `window` as `base` was, and whether they converged.
@@ -213,12 +219,23 @@ class Fitter:
             inverse = self._invert(self.fisher(problem, x, len(x)))
         return x, done
 
+    def _again(self, changed: Solution) -> Solution:
+        begun = replace(changed, x=changed.x.copy(), steps=0)
+        self.evaluate(begun.problem, begun.x)
+        return self._converge(begun, self._invert(self.fisher(begun.problem, begun.x)), TOLERANCE)
+
     def restiffen(self, base: Solution, stiffness: float) -> Solution:
         """The same data under another baseline."""
-        problem, x = base.problem._replace(smooth=self.plan.spline.smoother(stiffness)), base.x.copy()
-        self.evaluate(problem, x)
-        begun = replace(base, x=x, problem=problem, stiffness=stiffness, steps=0)
-        return self._converge(begun, self._invert(self.fisher(problem, x)), TOLERANCE)
+        problem = base.problem._replace(smooth=self.plan.spline.smoother(stiffness))
+        return self._again(replace(base, problem=problem, stiffness=stiffness))
+
+    def for_noisier(self, base: Solution, added: float) -> Solution:
+        """The start for refits of data with `added` times the noise's variance more, as a resample has.
+
+        A fit from scratch would measure that noise, and give the priors that much more weight.
+        """
+        variance = base.variance + added
+        return self._again(replace(base, problem=_weighed(base.problem, variance / base.variance), variance=variance))
 
     def freedom(self, fit: Solution) -> float:
         """The degrees of freedom that the fit and its baseline take from the data."""

@@ -6,10 +6,16 @@ import scipy.fft
 from mrsx.kernels.jit import Array, compiled, unsigned
 
 
-def spectra_of(fid: Array) -> Array:
-    """The twice zero-filled spectrum, with the first point halved. Its real part has white noise."""
-    padded = np.zeros((*fid.shape[:-1], 2 * fid.shape[-1]), complex)
-    padded[..., : fid.shape[-1]] = fid
+def spectra_of(fid: Array, lag: float = 0.0) -> Array:
+    """The twice zero-filled spectrum, with the first point halved. Its real part has white noise.
+
+    It is moved down by the fraction of a bin that `lag` has beyond the nearest whole number.
+    """
+    points, fraction = fid.shape[-1], lag - round(lag)
+    padded = np.zeros((*fid.shape[:-1], 2 * points), complex)
+    padded[..., :points] = fid
+    if fraction:
+        padded[..., 1:points] *= np.full(points - 1, np.exp(-1j * np.pi * fraction / points)).cumprod()
     padded[..., 0] /= 2
     return scipy.fft.fft(padded, overwrite_x=True)
 

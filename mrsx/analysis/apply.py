@@ -139,6 +139,18 @@ def outputs_of(table: Table, *, without: Sequence[str] = ()) -> dict[str, tuple[
     return {name: (v.dims[2:], v.dtype) for name, v in table.items() if name not in without}
 
 
+def as_leaves(ds: xr.Dataset) -> xr.Dataset:
+    """Give a layer of its own to each lazy variable that another is computed from.
+
+    `dask.compute(ds)` otherwise fuses such a variable away, and fails with "Missing dependency" (Dask 2026.11).
+    """
+    if (graph := ds.__dask_graph__()) is None:
+        return ds
+    inner = set().union(*graph.dependencies.values())
+    shared = {name: v for name, v in ds.data_vars.variables.items() if v.chunks is not None and v.data.name in inner}
+    return ds.assign({name: v.copy(data=v.data.map_blocks(np.asarray, meta=v.data)) for name, v in shared.items()})
+
+
 def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /, **options: Any) -> xr.Dataset:
     """Label a result: the source's coordinates and tissue fractions, the schema, and how it was made."""
     dims: set[Hashable] = {*result.dims, *(() if "subject" not in result.dims else _SCAN_DIMS)}
@@ -149,4 +161,4 @@ def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /,
     tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
     out = describe(result.assign_coords(coords).assign(tissue), table)
     out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options, default=str)}
-    return out
+    return as_leaves(out)

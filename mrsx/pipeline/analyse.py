@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mrsx.analysis.apply import as_leaves
 from mrsx.analysis.bootstrap import bootstrap, residual_bootstrap
 from mrsx.analysis.er_arsos import er_arsos, unsuited
 from mrsx.analysis.error_budget import budget_of
@@ -93,4 +94,4 @@ def analyse(ds: xr.Dataset, settings: Settings) -> dict[str, xr.Dataset]:
             )
     if groups.keys() & {"bootstrap", "residual_bootstrap", "er_arsos", "model_error"}:
         groups["error_budget"] = budget_of(fit, groups)
-    return groups
+    return {name: as_leaves(group) for name, group in groups.items()}

@@ -84,7 +84,7 @@ class Inputs:
 def _from_dataset(ds: xr.Dataset) -> tuple[list[Job], dict[str, Any]]:
     ds = validate(ds)
     labels = [str(label) for label in ds["subject"].values]
-    columns = {name: ds[name].values for name in users_columns(ds)}
+    columns = {n: ds[n].values.astype(object) if ds[n].dtype.kind in "UT" else ds[n].values for n in users_columns(ds)}
     ds = ds.drop_vars([name for name in ds.variables if name not in COHORT | PREPROCESSING or name in columns])
     ds = (
         ds.assign_coords(subject=np.array(labels, object))

@@ -102,6 +102,8 @@ def process(context: Context, jobs: Sequence[Job], workers: Workers) -> Iterator
         if isinstance(outcome, OSError) and outcome.errno in _STOPS_ALL:
             cause = f"it cannot be written ({outcome.strerror})."
             raise input_error(context[0].path, cause, "Make room or mend that, and run again: finished scans are kept.")
+        if isinstance(outcome, KeyboardInterrupt):
+            raise outcome
         if isinstance(outcome, BaseException):
             plain = isinstance(outcome, InputError)
             outcome = (

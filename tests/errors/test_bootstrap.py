@@ -80,6 +80,13 @@ def test_the_seed_alone_decides(basis):
     np.testing.assert_allclose(whole.concentration_se * whole.amplitude, whole.se * whole.concentration)
 
 
+def test_results_that_share_a_graph_compute_together(basis):
+    ds = mrsx.simulate_cohort(2, grid=(2, 1), transients=8).mrsx.preprocess()
+    lazy = ds, ds.mrsx.quantify(ds.mrsx.fit(basis)), ds.mrsx.bootstrap(basis, n_resamples=4)
+    for together, alone in zip(dask.compute(*lazy), lazy, strict=True):
+        xr.testing.assert_equal(together, alone.compute())
+
+
 @pytest.mark.parametrize("case", ["clean", "25% jitter"])
 def test_the_se_is_the_true_sd_where_the_bound_is_not(case):
     table = calibrate(case, 8, scans=600, resampled=50, n_resamples=60)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mrsx.analysis.apply import as_leaves
 from mrsx.analysis.scan_fitter import echoes_of
 from mrsx.kernels.jit import Array
 from mrsx.schema.cohort import COHORT
@@ -64,4 +65,4 @@ def first_pass(fid: xr.DataArray, step: str) -> xr.DataArray:
 
 def recorded(ds: xr.Dataset, found: xr.Dataset, step: str, **options: Any) -> xr.Dataset:
     variables = {name: found[name].variable for name in found}
-    return describe(ds.assign(variables), COHORT | PREPROCESSING).assign_attrs({step: json.dumps(options)})
+    return as_leaves(describe(ds.assign(variables), COHORT | PREPROCESSING)).assign_attrs({step: json.dumps(options)})

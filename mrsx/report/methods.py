@@ -100,7 +100,7 @@ def methods(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any], gr
             f"TR {_span(each('repetition_time'), 'ms', 1e3)}, {_span(each('transients'))} stored transients, "
             f"{_span(each('points'))} points "
             f"and a bandwidth of {_span((1 / dwell for dwell in each('dwell')), 'Hz')}. "
-            f"Each of {len(headers)} scans had {_span(each('voxels'), digits=7)} voxels "
+            f"Voxels fitted in each scan: {_span(each('voxels'), digits=7)}, "
             f"of {_span((v for v in each('voxel_mm') if v and 1 < v < 1e9), 'ml', 1e-3, 3)}. Location, "
             f"water suppression and shimming: {UNKNOWN}."
         ),

@@ -24,12 +24,10 @@ def maps(
     `quantity` is by default the concentration, else the ratio, else the amplitude.
     """
     quantity = quantity or next((name for name in ("concentration", "ratio") if name in result), "amplitude")
-    prefix, names = "" if quantity == "amplitude" else f"{quantity}_", chosen(result, metabolites)
+    prefix, names = "" if quantity == "amplitude" else f"{quantity}_", chosen(result, metabolites, quantity)
     rows = {quantity: VALUE_MAP} | {name: ERROR_MAP for name in (f"{prefix}crlb", f"{prefix}se") if name in result}
     rows = {name: rows[name] for name in dict.fromkeys([quantity, list(rows)[-1]])}
     scan = one(result[list(rows)], subject=subject).compute()
-    if metabolites is None and quantity == "ratio":
-        names = [name for name in names if np.nanstd(scan["ratio"].sel(metabolite=name)) != 0] or names
     inside = scan["i"].values >= 0
     k = int(np.median(scan["k"].values[inside])) if k is None else k
     fig, grid = figure(len(rows), len(names), panel=(2.6, 2.25))

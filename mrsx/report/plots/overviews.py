@@ -40,7 +40,7 @@ def overview(result: xr.Dataset, *, by: str | None = "group", quantity: str | No
     """Each subject's median SNR, linewidth and main metabolites, by a coordinate if the cohort has it."""
     table = summarise(result, quantity=quantity, regions={"all": result["i"] >= 0})
     measures = table.pivot(index="subject", columns="metabolite", values="median").loc[
-        result["subject"].values, chosen(result, None)
+        result["subject"].values, chosen(result, None, table["quantity"][0])
     ]
     measures.columns = [f"{name} ({table['quantity'][0].replace('concentration', 'mM')})" for name in measures]
     for name, label in (("fwhm", "FWHM (Hz)"), ("snr", "SNR")):

@@ -1,6 +1,7 @@
 """The look that all plots share. It is set on each figure, and never in matplotlib's global settings."""
 
 import io
+import json
 import math
 from collections.abc import Sequence
 
@@ -120,8 +121,9 @@ def one(ds: xr.Dataset, **wanted: object) -> xr.Dataset:
     return ds
 
 
-def chosen(ds: xr.Dataset, metabolites: str | Sequence[str] | None) -> list[str]:
-    """The metabolites asked for, or the main ones."""
+def chosen(ds: xr.Dataset, metabolites: str | Sequence[str] | None, quantity: str = "") -> list[str]:
+    """The metabolites asked for, or the main ones. Of ratios, not the reference, whose own is 1."""
     if metabolites is None:
-        return leading(ds["metabolite"].values)
+        reference = json.loads(ds.attrs.get("fit", "{}")).get("reference", "tCr") if quantity == "ratio" else None
+        return leading([name for name in ds["metabolite"].values if name != reference] or [reference])
     return [canonical(name) for name in ([metabolites] if isinstance(metabolites, str) else metabolites)]

@@ -18,7 +18,8 @@ def tissue_curve(
     metabolites: str | Sequence[str] | None = None,
 ) -> Figure:
     """The window mean against white matter fraction, with a band of two standard errors, over the voxels of `fit`."""
-    quantity, names = json.loads(result.attrs["tissue_bootstrap"])["quantity"], chosen(result, metabolites)
+    quantity = json.loads(result.attrs["tissue_bootstrap"])["quantity"]
+    names = chosen(result, metabolites, quantity)
     scan = one(result, subject=subject, window=0).compute()
     voxels = np.flatnonzero(scan["used"].values)
     voxels = voxels[np.argsort(scan["wm"].values[voxels])]

@@ -55,7 +55,7 @@ def in_vivo() -> pd.DataFrame:
         "tNAA": ["NAA", "NAAG"],
         "tCr": ["Cr", "PCr"],
         "tCho": ["GPC", "PCh"],
-        **{n: [n] for n in ("Glu", "Ins", "Gln", "GSH", "Tau")},
+        **{n: [n] for n in ("Glu", "Ins", "Gln", "GSH")},
     }
     heights = [float(curves.components.sel(signal=names).sum("signal").max()) for names in parts.values()]
     own = drawn.sel(metabolite=list(parts))
@@ -76,7 +76,7 @@ def main(path: str) -> None:
         axes.loglog(truth, color=INK, lw=1.2, label="true, for one Lorentzian", zorder=3)
         for name, shade, side in (("CRLB", BLUE, 0.96), ("bootstrap", RED, 1.04)):
             axes.plot(table.index * side, table[name], "o", ms=2 if axes is left else 4, color=shade, label=name)
-        axes.set(xlabel="SNR after averaging", ylim=(3e-3, 30))
+        axes.set(xlabel="SNR after averaging", ylim=(2e-3, 4))
         title(axes, text)
     for name, row in measured.iterrows():
         right.annotate(

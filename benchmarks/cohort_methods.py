@@ -19,20 +19,25 @@ from mrsx.simulate.anatomy import blur
 _SAVE = "import sys, mrsx; ds = mrsx.{opening}(sys.argv[1]); mrsx.save(ds.mrsx.{method}, sys.argv[2])"
 
 
-def window_se_ratio(width: float, block: int | None, subjects: int = 200, side: int = 32, window: int = 51) -> float:
-    """The window SE over the true SD of the window mean, in repeats of one simulated slice with blurred noise."""
+def window_se_ratio(width: float, block: int | None, subjects: int = 200, diluted: bool = False) -> float:
+    """The SE of a window of 51 over its true SD, in repeats of one simulated slice of 32 by 32 with blurred noise.
+
+    The truth depends on the white matter fraction alone, unless it is `diluted` by each voxel's CSF.
+    """
+    side = 32
     anatomy = mrsx.simulate_cohort(1, grid=(side, side), transients=1, points=16).isel(subject=0, drop=True)
     scatter = blur(np.random.default_rng(0).normal(size=(side, side, subjects)), width, keep_variance=True)
     fit = anatomy[["gm", "wm"]].expand_dims(subject=[f"s{n}" for n in range(subjects)])
-    amplitude = 12 * fit.gm + 8 * fit.wm + xr.DataArray(scatter.reshape(-1, subjects), dims=("voxel", "subject"))
+    amplitude = 12 * (fit.gm if diluted else 1 - fit.wm) + 8 * fit.wm + xr.DataArray(scatter.reshape(-1, subjects), dims=("voxel", "subject"))
     fit["amplitude"] = amplitude.expand_dims(metabolite=["tNAA"])
-    result = fit.mrsx.tissue_bootstrap(window=window, n_resamples=200, block=block)
+    result = fit.mrsx.tissue_bootstrap(window=51, n_resamples=200, block=block)
     return float(np.sqrt((result.window_se**2).mean() / result.window_mean.var("subject", ddof=1).mean()))
 
 
 def window() -> None:
     table = {block: {width: window_se_ratio(width, block) for width in (0, 0.6, 1)} for block in (1, 4, 8)}
     print(f"Window SE over the true SD, by blur (rows) and block:\n{pd.DataFrame(table).round(3)}")
+    print(f"With no blur, but diluted by CSF: {window_se_ratio(0, 1, diluted=True):.3f}")
 
 
 def fitters() -> None:

@@ -78,9 +78,9 @@ def decode(raw: bytes) -> str:
         text = raw.decode(encoding, errors="replace")
     else:
         raw = raw.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = raw.decode("utf-8")
-        except UnicodeDecodeError:
+        text = raw.decode("utf-8", errors="replace")
+        # A stray byte among sound UTF-8 characters must not garble those.
+        if "\ufffd" in text and 2 * text.count("\ufffd") > len(text) - len(text.encode("ascii", errors="ignore")):
             text = raw.decode("cp1252", errors="replace")
     # Ctrl-Z ends files that DOS programs wrote.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mrsx import limits
-from mrsx.errors import InputError, input_error, warn
+from mrsx.errors import InputError, input_error, name_some, warn
 from mrsx.io.folders import Found, natural, stem
 from mrsx.io.manifest import column_name, is_identifying
 from mrsx.io.sheets import read_sheet
@@ -109,6 +109,9 @@ def read_bids(root: Path, wanted: list[str]) -> list[Found]:
         references = {k: v for k, v in _references(path, waters.get(path.parent, []), root).items() if k in wanted}
         label = short if per_folder[path.parent] == 1 else stem(path)
         found.append({"file": path, "subject": label, "columns": columns, **references})
+    absent = sorted({_entities(path)["sub"] for path in scans} - set(people))
+    if absent and (root / "participants.tsv").is_file():
+        warn(f"{root / 'participants.tsv'}: it has no row for {name_some(f'sub-{label}' for label in absent)}.")
     if not found:
         raise input_error(root, "it holds water references, but no _svs or _mrsi scans.", "Check the folder.")
     return found

@@ -33,7 +33,7 @@ def _signal(block: str, points: int, path: PathLike) -> NDArray[np.complex128]:
 
 def _parse(path: PathLike) -> tuple[dict[str, str], NDArray[np.complex128]]:
     """The header, with lower-case keys, and the signals as (signal, time)."""
-    text = read_text(path)
+    text = read_text(path).replace("\xa0", " ")
     check_last_number(text, path)
     head, *rest = _BLOCK.split(text)
     counts, blocks = rest[::2], rest[1::2]

@@ -20,6 +20,7 @@ from mrsx.schema.names import is_reserved
 
 _SAME_DWELL = 1e-5
 _NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,14})([.,]\d+)?([eE][+-]?\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MISSING = ("", "n/a", "na", "nan", "-")
 
 
@@ -145,8 +146,22 @@ def tissue_variables(tissues: Sequence[Any], voxels: int) -> dict[str, Any]:
     return {name: (VOXEL, padded([t.get(name, []) for t in tissues], voxels, np.nan)) for name in names}
 
 
+def _column_values(column: str, cells: list[str]) -> np.ndarray:
+    """Numbers if all its cells are numbers, and otherwise the text as typed."""
+    known = [cell for cell in cells if cell.lower() not in _MISSING]
+    texts = [cell for cell in known if not _NUMBER.fullmatch(cell)]
+    if known and not texts:
+        commas = [cell for cell in known if "," in cell]
+        if commas and all(_THOUSANDS.fullmatch(cell) for cell in commas):
+            warn(f"In the column {column!r}, {commas[0]} is read with a decimal comma. Write thousands without one.")
+        return np.array(["nan" if cell.lower() in _MISSING else cell.replace(",", ".") for cell in cells], float)
+    if 0 < 2 * len(texts) <= len(known):
+        warn(f"The column {column!r} stays text, because {texts[0]!r:.40} is not a plain number.")
+    return np.array(["" if cell.lower() == "n/a" else cell for cell in cells], object)
+
+
 def column_coordinates(rows: Sequence[Any], subjects: Sequence[str]) -> dict[str, Any]:
-    """A coordinate for each column: numbers if all its cells are numbers, and otherwise the text as typed."""
+    """A coordinate for each column."""
     coords: dict[str, Any] = {}
     for column in dict.fromkeys(name for row in rows for name in row):
         cells, name = [row.get(column, "") for row in rows], re.sub(r"[/\\\0]|^[._]+", "-", column)
@@ -157,12 +172,7 @@ def column_coordinates(rows: Sequence[Any], subjects: Sequence[str]) -> dict[str
             name = f"subject_{name}"
         if name != column:
             warn(f"The column {column!r} is renamed {name!r}, because mrsx cannot use that name for it.")
-        known = [cell.lower() not in _MISSING for cell in cells]
-        if any(known) and all(_NUMBER.fullmatch(cell) for cell, k in zip(cells, known, strict=True) if k):
-            values = np.array([c.replace(",", ".") if k else "nan" for c, k in zip(cells, known, strict=True)], float)
-        else:
-            values = np.array(["" if cell.lower() == "n/a" else cell for cell in cells], object)
-        coords[name] = "subject", values
+        coords[name] = "subject", _column_values(column, cells)
     return coords
 
 

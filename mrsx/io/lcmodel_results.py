@@ -42,14 +42,16 @@ def _unique(names: list[str], path: Path) -> list[str]:
 
 
 def read_csv(path: Path) -> Fitted:
-    header, rows = read_sheet(path, lambda cells: [c.lower() for c in cells[:2]] == ["row", "col"], "Row and Col")
-    columns = [n for n in range(2, len(header) - 1) if header[n + 1].lower().endswith("%sd")]
+    header, rows = read_sheet(path, lambda cells: {"row", "col"} <= {cell.lower() for cell in cells}, "Row and Col")
+    at = {"".join(cell.lower().split()): n for n, cell in enumerate(header)}
+    sds = {n: at[key] for n, cell in enumerate(header) if (key := "".join(cell.lower().split()) + "%sd") in at}
+    columns = list(sds)
     table = np.array([[as_number(cell) for cell in cells] for _, cells in rows]).reshape(-1, len(header))
-    place = table[:, [1, 0]] - 1
+    place = table[:, [at["col"], at["row"]]] - 1
     broken = [
         number
-        for (number, cells), at in zip(rows, place, strict=True)
-        if not cells[-1] or not all(0 <= n < 4096 for n in at)
+        for (number, cells), index in zip(rows, place, strict=True)
+        if not cells[-1] or not all(0 <= n < 4096 for n in index)
     ]
     if broken or not rows:
         cause = f"row {broken[0]} is cut short, or has no Row and Col." if broken else "it has no rows."
@@ -58,7 +60,7 @@ def read_csv(path: Path) -> Fitted:
         raise input_error(
             path, "it lists a voxel twice, as when several fits are joined.", "Give one file for each scan."
         )
-    amplitude, percent = table[:, columns], table[:, [n + 1 for n in columns]]
+    amplitude, percent = table[:, columns], table[:, list(sds.values())]
     place = np.pad(place.astype(int), [(0, 0), (0, 1)])
     return Fitted(_unique([header[n] for n in columns], path), amplitude, _bounds(amplitude, percent), place)
 

@@ -102,6 +102,18 @@ def test_an_ambiguous_manifest_names_the_cause(tmp_path, text, message):
         mrsx.open_cohort(tmp_path / "m.csv")
 
 
+@pytest.mark.parametrize(("cells", "message"), [(("31", "35-40"), "stays text"), (('"1,234"', "7"), "decimal comma")])
+def test_a_doubtful_number_gets_a_warning(study, cells, message):
+    (study / "doubt.csv").write_text(joined([["file", "age"], *zip([row[1] for row in rows()[1:]], cells, strict=True)]))
+    with pytest.warns(mrsx.InputWarning, match=message):
+        mrsx.open_cohort(study / "doubt.csv")
+
+
+def test_a_stray_byte_does_not_garble_the_rest(study):
+    (study / "stray.csv").write_bytes(b"Title \xe9\n" + MANIFESTS["clean.csv"])
+    assert mrsx.open_cohort(study / "stray.csv").site.values.tolist() == ["Zürich", "Köln"]
+
+
 def test_bids_sessions_share_a_participant_and_name_their_water(tmp_path):
     ds = voxels(2)
     for n, session in enumerate("ab"):
@@ -113,7 +125,9 @@ def test_bids_sessions_share_a_participant_and_name_their_water(tmp_path):
         stem.with_name(f"{stem.name}_svs.json").write_text(
             json.dumps({"ReferenceSignal": reference, "EchoTime": 0.035})
         )
-    opened = mrsx.open_cohort(tmp_path)
+    (tmp_path / "participants.tsv").write_text("participant_id\tage\nsub-01\t30\n")
+    with pytest.warns(mrsx.InputWarning, match="no row for sub-1"):
+        opened = mrsx.open_cohort(tmp_path)
     assert opened.subject.values.tolist() == ["sub-1_ses-a", "sub-1_ses-b"] and set(opened.participant.values) == {
         "sub-1"
     }

@@ -9,6 +9,7 @@ import mrsx
 from benchmarks.simulated import line
 
 TISSUES = ["gm", "wm", "csf"]
+REORDERED = "\n".join(",".join(row.split(",")[::-1]) for row in CSV.split("\n"))
 ANATOMY = nib.affines.from_matvec(np.eye(3), [-30, -30, -30])
 X, Y, Z = np.indices((61, 61, 61)) - 30.0
 WM = 0.4 + 0.004 * X - 0.003 * Y + 0.002 * Z  # linear, so its mean over any box is its value at the centre
@@ -85,7 +86,7 @@ def test_labels_and_the_point_spread_function(tmp_path):
     np.testing.assert_allclose(blurred[3:5], [0.3085, 0.6915], atol=0.005)  # the normal distribution at half an SD
 
 
-@pytest.mark.parametrize(("name", "text"), [("a.csv", CSV), ("a_sl1_2-3.table", TABLE)], ids=["csv", "table"])
+@pytest.mark.parametrize(("name", "text"), [("a.csv", CSV), ("a_sl1_2-3.table", TABLE), ("a.csv", REORDERED)], ids=range(3))
 def test_lcmodels_results_are_read(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     first = mrsx.read_results(tmp_path / name).isel(subject=0, voxel=0).sel(metabolite="NAA")

@@ -43,7 +43,9 @@ def main() -> None:
     ds, basis = scans.opened("mrsi_3t")
     fits = ds.mrsx.fit(basis), mrsx.read_results(scans.DATA / "mrsi_3t/lcmodel.csv")
     ours, theirs = (mrsx.to_table(f.sel(metabolite=["tCr"])).set_index(["i", "j"]).amplitude for f in fits)
-    print(f"\nmrsi_3t, tCr over LCModel's: it varies among voxels by {(ours / theirs).std() / (ours / theirs).mean():.1%}")
+    print(
+        f"\nmrsi_3t, tCr over LCModel's: it varies among voxels by {(ours / theirs).std() / (ours / theirs).mean():.1%}"
+    )
     print("\nCorrelation of simulated PRESS signals with the challenge's, by linewidth in Hz:")
     print(pd.DataFrame({width: basis_correlations(width) for width in (4, 6, 8)}).T.round(3).to_string())
 

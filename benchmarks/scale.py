@@ -60,14 +60,14 @@ def study(folder: Path) -> None:
 
 def second_worker(folder: Path) -> None:
     """Against two processes that know nothing of each other, each with half of the scans."""
-    files, plain = _written(folder, 64, **_STUDY), {"env": os.environ | {"DASK_SCHEDULER": "sync"}}
+    files, plain = _written(folder, 48, **_STUDY), {"env": os.environ | {"DASK_SCHEDULER": "sync"}}
     one, alone, two = (
         _run(folder, files, "--workers", 1)[0],
         _run(folder, files, **plain)[0],
         _run(folder, files, "--workers", 2)[0],
     )
     with ThreadPoolExecutor(2) as pool:
-        apart = max(pool.map(lambda half: _run(folder, half, **plain)[0], (files[:32], files[32:])))
+        apart = max(pool.map(lambda half: _run(folder, half, **plain)[0], (files[:24], files[24:])))
     print(
         f"Workers: {one:.0f} to {two:.0f} s. Processes: {alone:.0f} to {apart:.0f} s. Share: "
         f"{one / two / (alone / apart):.0%}"
@@ -93,19 +93,22 @@ def projection(folder: Path) -> None:
 
 
 def small_memory(folder: Path) -> None:
-    """A cohort with transients of ten times the memory of both workers, 400 MB each."""
-    files = _written(folder, 60, ".nii", grid=(16, 16), transients=64, drift=2)
-    took, peak = _run(folder, files, "--workers", 2, "--memory-limit", "400MB", "--bootstrap", 4)
+    """A cohort with transients of ten times the memory of both workers. Its files are links to three scans."""
+    distinct, files = _written(folder, 3, ".nii", grid=(16, 16), transients=64, drift=2), []
+    for n in range(90):
+        files.append(folder / f"link{n}.nii")
+        files[-1].hardlink_to(distinct[n % 3])
+    took, peak = _run(folder, files, "--workers", 2, "--memory-limit", "600MB", "--bootstrap", 4)
     print(f"{sum(f.stat().st_size for f in files) / 1e9:.1f} GB of scans: {took:.0f} s, {peak:.2f} GB in all")
 
 
 def one_large_scan(folder: Path) -> None:
     for ending in (".nii", ".nii.gz"):
         files = _written(folder, 1, ending, grid=(32, 32), transients=128, drift=2)
-        for workers in (1, 2):
-            took, peak = _run(folder, files, "--workers", workers, "--memory-limit", "700MB", "--bootstrap", 4)
+        for workers in (1, 2) if ending == ".nii" else (2,):
+            took, peak = _run(folder, files, "--workers", workers, "--memory-limit", "600MB", "--bootstrap", 4)
             print(
-                f"{files[0].stat().st_size / 1e9:.1f} GB {ending}, {workers} of 700 MB: {took:.0f} s, {peak:.2f} GB",
+                f"{files[0].stat().st_size / 1e9:.1f} GB {ending}, {workers} of 600 MB: {took:.0f} s, {peak:.2f} GB",
                 flush=True,
             )
 

@@ -35,7 +35,9 @@ def test_each_method_is_the_plain_function():
 def test_the_layout_is_that_of_the_architecture_page_and_the_import_check():
     rows = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
     layers = [row.replace("`", "").replace(", ", " | ") for row in rows]
-    assert layers == tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
+    assert (
+        layers == tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
+    )
     present = {path.stem for path in (ROOT / "mrsx").glob("[!_.]*")} - {"accessor", "py"}
     assert present == set(" | ".join(layers).split(" | "))
 

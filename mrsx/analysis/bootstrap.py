@@ -88,7 +88,7 @@ def _by_fitter(how: Resampling, scan: ScanFitter, transients: Array, place: Arra
     found["n_units"] = counts.min()
     if base is None or counts.max() < 2:
         return found
-    base = scan.fitter.for_noisier(base, np.mean(counts > 1 if how.corrected else 1 - 1 / counts))
+    base = scan.fitter.for_noisier(base, float(np.mean(counts > 1 if how.corrected else 1 - 1 / counts)))
     windows = scan.windows(base, transients, echo)
     tables = draw_weights(units, echo, how.n_resamples, [how.seed, scan.key], how.corrected)
     return found | _refit_all(how, scan, base, (np.tensordot(weights, windows, 1) for weights in tables))

@@ -104,7 +104,9 @@ def test_an_ambiguous_manifest_names_the_cause(tmp_path, text, message):
 
 @pytest.mark.parametrize(("cells", "message"), [(("31", "35-40"), "stays text"), (('"1,234"', "7"), "decimal comma")])
 def test_a_doubtful_number_gets_a_warning(study, cells, message):
-    (study / "doubt.csv").write_text(joined([["file", "age"], *zip([row[1] for row in rows()[1:]], cells, strict=True)]))
+    (study / "doubt.csv").write_text(
+        joined([["file", "age"], *zip([row[1] for row in rows()[1:]], cells, strict=True)])
+    )
     with pytest.warns(mrsx.InputWarning, match=message):
         mrsx.open_cohort(study / "doubt.csv")
 

@@ -86,7 +86,9 @@ def test_labels_and_the_point_spread_function(tmp_path):
     np.testing.assert_allclose(blurred[3:5], [0.3085, 0.6915], atol=0.005)  # the normal distribution at half an SD
 
 
-@pytest.mark.parametrize(("name", "text"), [("a.csv", CSV), ("a_sl1_2-3.table", TABLE), ("a.csv", REORDERED)], ids=range(3))
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.csv", CSV), ("a_sl1_2-3.table", TABLE), ("a.csv", REORDERED)], ids=range(3)
+)
 def test_lcmodels_results_are_read(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     first = mrsx.read_results(tmp_path / name).isel(subject=0, voxel=0).sel(metabolite="NAA")

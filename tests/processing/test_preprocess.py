@@ -26,6 +26,13 @@ def test_it_is_lazy_and_no_result_depends_on_chunks(monkeypatch, shared, large):
     assert {"coil_weights", "transient_shift", "transient_phase", "eddy_phase", "removed"} <= set(whole)
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_subject_at_another_field_changes_nothing(shared):
+    ds, other = (voxels(transients=8, snr=8, drift=4, frequency=mhz) for mhz in (123.2, 297.2))
+    both = xr.concat([ds, other.assign_coords(subject=["other"])], "subject")
+    np.testing.assert_array_equal(*(d.mrsx.preprocess(shared_drift=shared).fid[0] for d in (ds, both)))
+
+
 def test_each_step_can_be_switched_off():
     ds = voxels(**MESSY)
     switches = dict.fromkeys(("coils", "align", "outliers", "eddy_currents", "referencing", "water_removal"), False)

@@ -1,6 +1,7 @@
 """Frequency and phase alignment of transients."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -22,8 +23,12 @@ _SHARED_PASSES = 2
 class _Alignment:
     dwell: float
     band: tuple[float, float]
-    most: float
+    max_shift: float  # ppm
     guard: bool
+
+    def trials(self, frequency: float) -> Array:
+        """The shifts to try, in Hz."""
+        return trial_shifts(self.max_shift * frequency)
 
 
 def _turned(how: _Alignment, fid: Array, facts: Array, hertz: Array, phase: Array) -> dict[str, Array]:
@@ -42,30 +47,30 @@ def _align_each(how: _Alignment, fid: Array, facts: Array, stored: Array) -> dic
         for rows, start in scan.echoes(voxel, stored):
             if len(rows) > 1:
                 band = cut_band(voxel[rows], how.dwell, *scan.hertz(how.band), start)
-                hertz[v, rows], phase[v, rows] = register(band, trial_shifts(how.most), guard=how.guard)
+                hertz[v, rows], phase[v, rows] = register(band, how.trials(facts[0, 2]), guard=how.guard)
     return _turned(how, fid, facts, hertz, phase)
 
 
 def _match_each(
-    how: _Alignment, fid: Array, facts: Array, stored: Array, hertz: Array, phase: Array
+    width: int, how: _Alignment, fid: Array, facts: Array, stored: Array, hertz: Array, phase: Array
 ) -> dict[str, Array]:
-    scan, trials = Scan(facts, how.dwell), trial_shifts(how.most)
-    curves = np.zeros((*fid.shape[:2], len(trials)), np.complex64)
+    scan, trials = Scan(facts, how.dwell), how.trials(facts[0, 2])
+    curves = np.zeros((*fid.shape[:2], width), np.complex64)
     for v, voxel in enumerate(fid):
         for rows, start in scan.echoes(voxel, stored):
             if len(rows) > 1:
                 band = cut_band(voxel[rows], how.dwell, *scan.hertz(how.band), start)
-                curves[v, rows] = matches(band, hertz[rows], phase[rows], trials)
+                curves[v, rows, : len(trials)] = matches(band, hertz[rows], phase[rows], trials)
     return {"curves": curves}
 
 
 def _pool(how: _Alignment, curves: Array, facts: Array) -> dict[str, Array]:
     """Each voxel is matched with its own mean, so the voxels' curves agree in phase and simply add."""
     total, (hertz, phase) = curves.sum(axis=0, dtype=complex), np.zeros((2, len(facts)))
-    echo = echoes_of(facts[:, 0], facts[:, 1])[1]
+    echo, trials = echoes_of(facts[:, 0], facts[:, 1])[1], how.trials(facts[0, 2])
     for e in np.unique(echo):
         if len(rows := np.flatnonzero((echo == e) & total.any(axis=1))):
-            found = centred(*best_match(total[rows], trial_shifts(how.most)))
+            found = centred(*best_match(total[rows, : len(trials)], trials))
             hertz[rows], phase[rows] = (values * (1 - 1 / len(rows)) for values in found)
     return {"hertz": hertz, "phase": phase}
 
@@ -73,10 +78,13 @@ def _pool(how: _Alignment, curves: Array, facts: Array) -> dict[str, Array]:
 def _align_together(how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tuple[str, ...], str]]) -> xr.Dataset:
     facts, stored = scan_facts(ds), stored_transients(ds)
     drift = xr.Dataset({"hertz": stored * 0.0, "phase": stored * 0.0})
-    sizes, curves = ({"trial": len(trial_shifts(how.most))}, {"curves": (("acquisition", "trial"), "complex64")})
+    sizes, curves = (
+        {"trial": len(how.trials(float(ds["frequency"].max())))},
+        {"curves": (("acquisition", "trial"), "complex64")},
+    )
     for n in range(_SHARED_PASSES):
         inputs = [first_pass(ds["fid"], f"drift {n}"), facts, stored, *drift.data_vars.values()]
-        matched = map_voxels(_match_each, inputs, curves, sizes=sizes, shared=how)
+        matched = map_voxels(partial(_match_each, sizes["trial"]), inputs, curves, sizes=sizes, shared=how)
         drift = map_scans(
             _pool, [matched["curves"], facts], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
         )
@@ -97,9 +105,7 @@ def align_transients(
     ds = combined(ds)
     if on not in BANDS:
         raise input_error("on", f"{on!r} is not known.", "Give 'metabolites' or 'water'.")
-    # In whole tesla, so that the search does not depend on which scans are present.
-    most = positive("max_shift", max_shift, "ppm", 1) * 42.577 * max(1, round(float(ds["frequency"].max()) / 42.577))
-    how = _Alignment(dwell_of(ds), BANDS[on], most, bool(guard))
+    how = _Alignment(dwell_of(ds), BANDS[on], positive("max_shift", max_shift, "ppm", 1), bool(guard))
     outputs = {"fid": FID, "transient_shift": _PER_TRANSIENT, "transient_phase": _PER_TRANSIENT}
     if shared:
         found = _align_together(how, ds, outputs)

@@ -1,11 +1,14 @@
 """The best designs for the paper's four targets, and a check of their bounds: python -m benchmarks.design"""
 
+import warnings
+
 import pandas as pd
 
 import mrsx
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", mrsx.InputWarning)
     rows = {}
     for frequency in (123.2, 297.2):
         for target in ("GABA", "Glu", "Gln", "GSH"):

@@ -15,6 +15,7 @@ from benchmarks.watch import watch
 from mrsx.analysis import apply
 from mrsx.pipeline.workers import workers_for
 
+_RAW = {"transients": 64, "points": 4096, "dwell": 2.5e-4, "snr": 100, "drift": 2}
 _STUDY = {"grid": (16, 16), "transients": 1, "residual_water": 5}
 
 
@@ -94,7 +95,7 @@ def projection(folder: Path) -> None:
 
 def small_memory(folder: Path) -> None:
     """A cohort with transients of ten times the memory of both workers. Its files are links to three scans."""
-    distinct, files = _written(folder, 3, ".nii", grid=(16, 16), transients=64, drift=2), []
+    distinct, files = _written(folder, 3, ".nii", grid=(8, 8), **_RAW), []
     for n in range(90):
         files.append(folder / f"link{n}.nii")
         files[-1].hardlink_to(distinct[n % 3])
@@ -104,7 +105,7 @@ def small_memory(folder: Path) -> None:
 
 def one_large_scan(folder: Path) -> None:
     for ending in (".nii", ".nii.gz"):
-        files = _written(folder, 1, ending, grid=(32, 32), transients=128, drift=2)
+        files = _written(folder, 1, ending, grid=(24, 24), **_RAW)
         for workers in (1, 2) if ending == ".nii" else (2,):
             took, peak = _run(folder, files, "--workers", workers, "--memory-limit", "600MB", "--bootstrap", 4)
             print(

@@ -27,7 +27,8 @@ def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, box: Any,
         for s in range(len(arrays[0])):
             own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
             results.append(kernel(shared, *own))
-    stacked = tuple(np.stack([np.asarray(r[name], dtype) for r in results]) for name, (_, dtype) in outputs.items())
+    parts = ([np.asarray(r[name], dtype) for r in results] for name, (_, dtype) in outputs.items())
+    stacked = tuple(np.stack(each) if len(each) > 1 else each[0][None] for each in parts)
     return stacked if len(stacked) > 1 else stacked[0]
 
 

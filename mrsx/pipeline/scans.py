@@ -3,12 +3,15 @@
 import errno
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask
 import xarray as xr
+from dask.callbacks import Callback
 
+from mrsx.analysis.preprocess.steps import deciding_at_once
 from mrsx.errors import InputError, collecting, input_error
 from mrsx.io.kinds import Kind, kind_of
 from mrsx.io.nifti import read_nifti
@@ -31,12 +34,12 @@ def _chunked(ds: xr.Dataset) -> xr.Dataset:
     return ds if ds["fid"].chunks else ds.assign(fid=ds["fid"].chunk())
 
 
-def _prepared(context: Context, job: Job, *, split: bool) -> tuple[Heading, dict[str, xr.Dataset]]:
-    """The first arguments of `publish`, and the results: lazy if the scan is large or is to be `split`."""
+def _prepared(context: Context, job: Job, workers: Workers | None = None) -> tuple[Heading, dict[str, xr.Dataset]]:
+    """The first arguments of `publish`, and the results: lazy if the scan is large or is for all `workers`."""
     folder, settings = context
-    with collecting() as notes:
+    with collecting() as notes, deciding_at_once(workers.scheduler if workers else "sync"):
         ds = job.open()
-        lazy = ds["fid"].nbytes > CHUNK_BYTES or (split and ds.sizes["voxel"] >= _WORTH_SPLITTING)
+        lazy = ds["fid"].nbytes > CHUNK_BYTES or (workers is not None and ds.sizes["voxel"] >= _WORTH_SPLITTING)
         ds = _chunked(ds) if lazy else ds.compute(scheduler="sync")
         digest, groups = job.digest(ds), analyse(ds, settings)
     header: dict[str, Any] = {
@@ -54,10 +57,21 @@ def _prepared(context: Context, job: Job, *, split: bool) -> tuple[Heading, dict
     return (folder, job.name, header, str(job.source.file) if isinstance(job.source, Scan) else job.label), groups
 
 
+def _shared_first(_: Any, state: dict[str, Any]) -> None:
+    """Start with the tasks that all chunks share, such as the basis, so that every method takes each chunk at once.
+
+    Dask would otherwise finish one method first, and keep all the chunks for the next.
+    """
+    names = {key: key[0] if isinstance(key, tuple) else key for key in state["ready"]}
+    counts = Counter(names.values())
+    state["ready"].sort(key=lambda key: counts[names[key]] == 1)
+
+
 def _whole(context: Context, job: Job) -> dict[str, Any]:
     """All of one scan in one task. A large one goes through it a chunk at a time."""
-    where, groups = _prepared(context, job, split=False)
-    return publish(*where, dask.compute(groups, scheduler="sync")[0])
+    where, groups = _prepared(context, job)
+    callbacks = [(None, _shared_first, None, None, None), *Callback.active]
+    return publish(*where, dask.compute(groups, scheduler="sync", callbacks=callbacks)[0])
 
 
 def _publish_groups(where: Any, names: list[str], *groups: xr.Dataset) -> dict[str, Any]:
@@ -67,7 +81,7 @@ def _publish_groups(where: Any, names: list[str], *groups: xr.Dataset) -> dict[s
 
 def _split(context: Context, job: Job, workers: Workers) -> dict[str, Any]:
     """One scan over all the workers, by runs of voxels."""
-    where, groups = _prepared(context, job, split=True)
+    where, groups = _prepared(context, job, workers)
     # Together, so that the methods share one pass of reading and preprocessing.
     held = dask.persist(*groups.values(), scheduler=workers.scheduler)
     return dask.delayed(_publish_groups)(Boxed(where), list(groups), *held).compute(scheduler=workers.scheduler)

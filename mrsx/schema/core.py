@@ -9,7 +9,7 @@ import xarray as xr
 
 from mrsx.errors import input_error
 
-CHUNK_BYTES = 32e6
+CHUNK_BYTES = 16e6
 VOXEL = ("subject", "voxel")
 SIGNAL = ("subject", "voxel", "metabolite")
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from filelock import FileLock
 from helpers import assert_same_output, assert_same_values, cli, voxels, with_fid, write_mrs, write_subject
 
@@ -65,14 +66,24 @@ def test_scans_that_differ_share_one_store(tmp_path):
     assert outcome.open("subset_average").n_subjects == 3 and len(pd.read_csv(tmp_path / "out/results.csv")) == 7
 
 
-def test_a_scan_in_many_chunks_gives_the_same_results(files, tmp_path, monkeypatch):
-    mrsx.run(files[0], tmp_path / "whole", bootstrap=4)
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_large_scan_gives_the_same_results_and_is_never_held_whole(tmp_path, monkeypatch, shared):
+    def note(key, result, graph, state, worker):
+        held.append(sum(getattr(value, "nbytes", 0) for value in state["cache"].values()))
+
+    ds, held = voxels(grid=(5, 4), transients=32, drift=3), []
+    path, options = (
+        write_subject(tmp_path / "a.nii", ds),
+        {"bootstrap": 4, "er_arsos": not shared, "shared_drift": shared},
+    )
+    mrsx.run(path, tmp_path / "whole", **options)
     for module in (join, scans):
-        monkeypatch.setattr(module, "CHUNK_BYTES", 150_000)
+        monkeypatch.setattr(module, "CHUNK_BYTES", 300_000)
     monkeypatch.setattr(steps, "_HELD_BYTES", 0)
-    with dask.config.set(scheduler="sync"):
-        mrsx.run(files[0], tmp_path / "chunked", bootstrap=4)
+    with dask.config.set(scheduler="sync"), Callback(posttask=note):
+        mrsx.run(path, tmp_path / "chunked", **options)
     assert_same_output(tmp_path / "whole", tmp_path / "chunked")
+    assert max(held) < ds.fid.nbytes / 2
 
 
 def test_a_second_run_fits_only_what_is_new(files, tmp_path):

@@ -7,15 +7,12 @@ from helpers import AXIS, no_computing, voxels, with_fid
 import mrsx
 from benchmarks.preprocessing import aligned_over_undisturbed, coil_efficiency, effect_on_noise, water_removal_change
 from benchmarks.simulated import ALIKE, MAIN, line, noise
-from mrsx.analysis.preprocess import steps
 
 MESSY = {"grid": (3, 2), "transients": 12, "coils": 3, "drift": 5, "dropouts": 1, "residual_water": 20}
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("large", [False, True])
-def test_it_is_lazy_and_no_result_depends_on_chunks(monkeypatch, shared, large):
-    monkeypatch.setattr(steps, "_HELD_BYTES", 0 if large else np.inf)
+def test_it_is_lazy_and_no_result_depends_on_chunks(shared):
     ds = mrsx.simulate_cohort(2, **MESSY)
     with no_computing():
         lazy = ds.chunk(voxel=4).mrsx.preprocess(shared_drift=shared)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import map_scans, map_voxels
-from mrsx.analysis.preprocess.steps import BANDS, FID, Scan, first_pass, recorded
+from mrsx.analysis.preprocess.steps import BANDS, FID, Scan, recorded, verdict
 from mrsx.analysis.scan_fitter import combined, echoes_of, scan_facts
 from mrsx.basis.options import positive
 from mrsx.errors import input_error
@@ -82,12 +82,13 @@ def _align_together(how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tu
         {"trial": len(how.trials(float(ds["frequency"].max())))},
         {"curves": (("acquisition", "trial"), "complex64")},
     )
-    for n in range(_SHARED_PASSES):
-        inputs = [first_pass(ds["fid"], f"drift {n}"), facts, stored, *drift.data_vars.values()]
+    for _ in range(_SHARED_PASSES):
+        inputs = [ds["fid"], facts, stored, *drift.data_vars.values()]
         matched = map_voxels(partial(_match_each, sizes["trial"]), inputs, curves, sizes=sizes, shared=how)
-        drift = map_scans(
+        pooled = map_scans(
             _pool, [matched["curves"], facts], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
         )
+        drift = verdict(pooled, ds)
     inputs = [ds["fid"], facts, *drift.data_vars.values()]
     return map_voxels(_turned, inputs, outputs, shared=how)
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.analysis.apply import map_scans, map_voxels
-from mrsx.analysis.preprocess.steps import BANDS, Scan, first_pass, recorded
+from mrsx.analysis.preprocess.steps import BANDS, Scan, recorded, verdict
 from mrsx.analysis.scan_fitter import combined, echoes_of, scan_facts
 from mrsx.basis.options import positive
 from mrsx.kernels.jit import Array
@@ -53,8 +53,8 @@ def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
     """
     ds, threshold = combined(ds), positive("threshold", threshold, "a number of SDs")
     facts, used, along = scan_facts(ds), usable(ds), ("acquisition",)
-    inputs = [first_pass(ds["fid"], "outliers"), facts, used]
+    inputs = [ds["fid"], facts, used]
     each = map_voxels(_distances, inputs, {"distance": (along, "float32")}, shared=dwell_of(ds))
     outputs = {"rejected": (along, "bool"), "outlier_score": (along, "float32")}
     found = map_scans(_decide, [each["distance"], facts, used, stored_transients(ds)], outputs, shared=threshold)
-    return recorded(ds, found, "reject_outliers", threshold=threshold)
+    return recorded(ds, verdict(found, ds), "reject_outliers", threshold=threshold)

@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +21,7 @@ from mrsx.schema.processing import PREPROCESSING
 FID = (("acquisition", "time"), "complex64")
 BANDS = {"metabolites": (1.8, 4.0), "water": (4.2, 5.1)}
 _HELD_BYTES = 4 * CHUNK_BYTES
+_deciding: ContextVar[Any] = ContextVar("deciding", default=None)
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,23 @@ class Scan:
                 yield rows, float(start)
 
 
-def first_pass(fid: xr.DataArray, step: str) -> xr.DataArray:
-    """The signals for a step that must see all voxels of a scan before it can treat any.
+@contextmanager
+def deciding_at_once(scheduler: Any) -> Iterator[None]:
+    """Compute each verdict on a large scan as soon as it is asked for, at the price of reading the scan again.
 
-    A large scan is read again for it, so that its chunks need not all wait in memory for the verdict.
+    In one graph, all of the scan's chunks would wait in memory for a verdict that needs all of its voxels.
     """
-    if fid.chunks is None or fid.nbytes / fid.sizes["subject"] <= _HELD_BYTES:
-        return fid
-    from dask.graph_manipulation import clone
+    token = _deciding.set(scheduler)
+    try:
+        yield
+    finally:
+        _deciding.reset(token)
 
-    return fid.copy(data=clone(fid.data, seed=step))
+
+def verdict(found: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
+    """What a step has `found` from all the voxels of each scan. See `deciding_at_once`."""
+    at_once = _deciding.get() is not None and ds["fid"].nbytes > _HELD_BYTES
+    return found.compute(scheduler=_deciding.get()) if at_once else found
 
 
 def recorded(ds: xr.Dataset, found: xr.Dataset, step: str, **options: Any) -> xr.Dataset:

@@ -45,6 +45,9 @@ def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
     config: Any = numba.config
     options: dict[str, Any] = dict(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
+    # A callee that stays a call exists in several copies, each optimised anew and rounding in its own way. Which one
+    # is linked depends on what the process has loaded or compiled before.
+    options["forceinline"] = True
     usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder(function)
     try:
         return cast(Function, numba.njit(function, cache=True, **options))

@@ -99,10 +99,10 @@ def test_subset_sizes_match_the_groups_snr():
     ds = xr.concat(
         [voxels(16, snr=snr, **FEW).isel(subject=slice(n, None, 2)) for n, snr in enumerate((40, 20))], "subject"
     )
-    result = ds.mrsx.compare_groups(mrsx.basis_for(ds), max_subsets=30).squeeze()
-    assert result.group_size.values.tolist() == [1, 7] and result.group_snr[0] == pytest.approx(
-        float(result.group_snr[1]), rel=0.2
-    )
+    result = ds.mrsx.compare_groups(basis := mrsx.basis_for(ds), max_subsets=30).squeeze()
+    quiet, noisy = ds.mrsx.fit(basis).snr.values.reshape(2, 8).mean(axis=1)
+    assert result.group_size.values.tolist() == [1, pytest.approx((quiet / noisy) ** 2, abs=0.6)]
+    assert result.group_snr[0] == pytest.approx(float(result.group_snr[1]), rel=0.1)
 
 
 def test_repeated_scans_of_a_participant_count_once():

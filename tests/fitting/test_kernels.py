@@ -1,5 +1,8 @@
 """The compiled kernels against slow, obvious versions."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -143,3 +146,14 @@ def test_blas_is_held_to_one_thread_from_any_thread():
         thread.start()
         thread.join()
         assert seen == [{1}, {1}] and counts() == before
+
+
+def test_the_process_that_compiles_rounds_as_those_that_load_the_cache(tmp_path):
+    program = (
+        "import mrsx; ds = mrsx.simulate_cohort(1, grid=(3, 2), transients=8); "
+        "found = ds.mrsx.bootstrap(mrsx.basis_for(ds), n_resamples=5).compute(); "
+        "print(found.amplitude.values.tolist(), found.se.values.tolist())"
+    )
+    fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    compiled, loaded = (subprocess.check_output([sys.executable, "-c", program], env=fresh) for _ in range(2))
+    assert compiled == loaded and list(tmp_path.rglob("*.nbc"))

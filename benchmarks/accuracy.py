@@ -11,7 +11,7 @@ from benchmarks import scans
 SIMULATED = ["NAA", "Cr", "Glu", "Gln", "Ins", "Lac", "Tau", "GABA", "GSH", "Asp", "PCh", "GPC"]
 
 
-def basis_correlations(linewidth: float = 8.0) -> pd.Series:
+def basis_correlations(linewidth: float = 6.0) -> pd.Series:
     """Our PRESS signals against the challenge's, both at this Lorentzian FWHM in Hz, from 0.5 to 4.3 ppm."""
     from mrsx.basis.reference import unpack
 

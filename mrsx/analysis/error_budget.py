@@ -103,7 +103,7 @@ def explain_budget(budget: xr.Dataset) -> pd.DataFrame:
         finding = FINDINGS[counts.argmax()]
         rows[metabolite] = row | {
             "finding": finding,
-            "share of voxels": counts.max() / max(counts.sum(), 1),
+            "share of voxels": int(counts.max()) / max(int(counts.sum()), 1),
             "meaning": MEANINGS[finding],
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("metabolite")

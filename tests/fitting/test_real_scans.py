@@ -84,7 +84,7 @@ def test_raw_transients_go_to_concentrations_and_a_full_error_budget(data, tmp_p
     assert abs(scans.single_differences("transients_7t", fit)["tNAA"]) <= 12
     assert 5 < fit.concentration.sel(metabolite="tCr").values.item() < 14
     budget = mrsx.read_results(tmp_path / "results.zarr", group="error_budget").sel(metabolite=scans.COMPARED)
-    assert (budget[["crlb", "bootstrap_se", "er_arsos_sd", "model_sd"]].to_array() > 0).all()
+    assert (budget[["crlb", "bootstrap_se", "er_arsos_sd", "model_sd"]].to_dataarray() > 0).all()
 
 
 @pytest.mark.parametrize("basis", [["--basis", scans.BASES["philips"]], ["--sequence", "press"]])

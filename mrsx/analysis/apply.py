@@ -12,6 +12,7 @@ import xarray as xr
 from mrsx._version import __version__
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array, one_blas_thread
+from mrsx.kernels.turns import in_turn
 from mrsx.schema.core import CHUNK_BYTES, Table, describe
 
 CHUNK_SECONDS = 2.0
@@ -23,7 +24,7 @@ Kernel = Callable[..., Mapping[str, Array]]
 
 def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, box: Any, *arrays: Array) -> Any:
     shared, results = np.asarray(box, object).item()["value"], []
-    with one_blas_thread():
+    with one_blas_thread(), in_turn():
         for s in range(len(arrays[0])):
             own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
             results.append(kernel(shared, *own))

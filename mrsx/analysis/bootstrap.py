@@ -68,10 +68,7 @@ def _spreads(how: Resampling, values: Array, prefix: str = "") -> dict[str, Arra
 
 def _refit_all(how: Resampling, scan: ScanFitter, base: Solution, batches: Iterable[Array]) -> dict[str, Any]:
     """`batches` are (resample, echo, 2, bin)."""
-    found = np.full((how.n_resamples, scan.plan.size), np.nan)
-    for n, data in enumerate(data for batch in batches for data in batch):
-        x, converged = scan.fitter.refit(base, data, _TOLERANCE)
-        found[n] = x[: scan.plan.size] if converged else np.nan
+    found = np.concatenate([scan.fitter.refit(base, data, _TOLERANCE)[:, : scan.plan.size].copy() for data in batches])
     values = amplitudes(scan.plan, found, base.noise)
     out = _spreads(how, values) | {"n_failed": np.isnan(found[:, 0]).sum()}
     if scan.setup.has_ratio:

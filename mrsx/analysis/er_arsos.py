@@ -45,13 +45,13 @@ def _by_fitter(level: float, scan: ScanFitter, transients: Array, place: Array) 
     if base is None:
         return plain
     found, bounds = _filtered(transients, level), lineshape_bounds(scan.fitter, base)
-    refits = [scan.fitter.refit(base, data) for data in scan.windows(base, found["signal"][:, None])]
-    values = amplitudes(scan.plan, np.array([x if converged else x * np.nan for x, converged in refits]), base.noise)
+    refits = scan.fitter.refit(base, scan.windows(base, found["signal"][:, None]))
+    values = amplitudes(scan.plan, refits, base.noise)
     found |= _statistics(values, len(transients))
     found |= {"plain_amplitude": plain["amplitude"], "crlb": plain["crlb"], "status": plain["status"]}
     if "sd" not in found:
         return found
-    shapes = [lineshape(scan.plan, base, x) for x, converged in refits if converged]
+    shapes = [lineshape(scan.plan, base, x) for x in refits if np.isfinite(x[0])]
     with np.errstate(divide="ignore", invalid="ignore"):
         for name in LINESHAPE:
             each = np.array([shape[name] for shape in shapes])

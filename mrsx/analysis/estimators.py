@@ -11,6 +11,7 @@ from mrsx.analysis.apply import Outputs, blank_outputs, fill_in, map_voxels, sub
 from mrsx.analysis.scan_fitter import echoes_of, scan_facts
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array
+from mrsx.kernels.turns import out_of_turn
 from mrsx.schema.cohort import stored_transients
 from mrsx.schema.fit import Status
 
@@ -25,7 +26,7 @@ class Estimator:
     labels: tuple[str, ...]
 
     def __call__(self, signals: Array) -> Array:
-        found = self.function(signals[0] if len(signals) == 1 else signals)
+        found = out_of_turn(self.function)(signals[0] if len(signals) == 1 else signals)
         return np.array([found[label] for label in self.labels] if isinstance(found, Mapping) else found, float).ravel()
 
 

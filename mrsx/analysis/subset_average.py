@@ -73,11 +73,11 @@ def fit_subsets(
     base = scan.fitter.restiffen(base, stiffness) if np.isfinite(stiffness) else base
     windows, found, sampled = (scan.windows(base, spectra[:, None]), np.full((len(weights), len(base.x)), np.nan), [])
     for first in range(0, len(weights), _BATCH):
-        for k, data in enumerate(np.tensordot(weights[first : first + _BATCH], windows, 1), first):
-            x, converged = scan.fitter.refit(base, data, _TOLERANCE)
-            found[k] = x if converged else np.nan
-            if converged and k % -(-len(weights) // _BOUNDED) == 0:
-                sampled.append((data.copy(), x))
+        batch = np.tensordot(weights[first : first + _BATCH], windows, 1)
+        found[first : first + _BATCH] = scan.fitter.refit(base, batch, _TOLERANCE)
+        for k, data in enumerate(batch, first):
+            if k % -(-len(weights) // _BOUNDED) == 0 and np.isfinite(found[k, 0]):
+                sampled.append((data.copy(), found[k]))
     values, good = amplitudes(scan.plan, found, base.noise), np.isfinite(found[:, 0])
     out = {"subset_amplitude": values, "n_failed": np.array((~good).sum()), "subset_size": np.array(size)}
     if good.sum() < 2:

@@ -6,18 +6,19 @@ import numpy as np
 
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.baseline import choose, savings
+from mrsx.kernels.lcm.convergence import Goal, converge, steering
 from mrsx.kernels.lcm.descent import descend
 from mrsx.kernels.lcm.information import RIDGE, covariance, curvature_space, differentiate, information
 from mrsx.kernels.lcm.model import SHARED, SHIFT, Problem, evaluate, workspace
 from mrsx.kernels.lcm.plan import Plan
 from mrsx.kernels.lcm.survey import band_variance, best_lags, correlate, sharpen, spectra_of, tail_variance
+from mrsx.kernels.turns import out_of_turn
 
 TOLERANCE = 3e-4  # in chi-square: about a fiftieth of a standard deviation
 _FIRST_TOLERANCE = 0.3
+_FIRST_STEPS = 10
 _FIRST_STIFFNESS = 0.25  # ppm: supple, so that fat and water cannot pull the first stage astray
 _STEPS = 30  # between fresh Jacobians
-_ROUNDS = 6
-_STEP_RIDGE = 2e-6
 _RIVAL = 0.6  # another match that scores this share of the best is fitted too
 _NOISE_FLOOR = 1e-5  # of the tallest bin, so that data with no noise can be fitted
 _MIRROR_POWER = 150.0
@@ -60,7 +61,6 @@ class Fitter:
         self._freedom = len(plan.model.basis) * plan.spline.width / self._candidates
         self._first_smooth = plan.spline.smoother(_FIRST_STIFFNESS)
         self._least_spread = 3 * plan.denominators.sum(axis=1)
-        self._caution = np.diag(plan.caution) if plan.caution.any() else None
         self._linear: dict[bytes, Array] = {}
 
     def window(self, spectra: Array, lag: float, angle: float, noise: float, echo: Array | None = None) -> Array:
@@ -86,8 +86,13 @@ class Fitter:
         return information(gram, overlap, problem.smooth, problem.ratios, problem.precision[:count])
 
     def _invert(self, fisher: Array) -> Array:
-        cautious = fisher if self._caution is None else fisher + self._caution[: len(fisher), : len(fisher)]
-        return covariance(cautious, self.plan.free, _STEP_RIDGE)
+        return steering(fisher, self.plan.free, self.plan.caution)
+
+    def _descend(
+        self, problem: Problem, goal: Goal, data: Array, x: Array, start: Array
+    ) -> tuple[Array, float, int, Array, Array]:
+        plan = self.plan
+        return converge(self.model, problem, self.work, self.curvature, plan.free, plan.caution, goal, data, x, start)
 
     def soft_ratios(self, x: Array) -> Array:
         """The priors on ratios, as wide as the amplitudes in `x` make them, and never tighter than the noise."""
@@ -129,14 +134,8 @@ class Fitter:
             x[plan.size + SHIFT] = plan.search.shift - 2 * np.pi * lag * plan.hertz_per_bin
         descend(self.model, problem, self.work, x, self._linear[key].copy(), 1.0, 1)
         problem = problem._replace(ratios=self.soft_ratios(x))
-        steps = 0
-        for _ in range(_ROUNDS):
-            fisher = self.fisher(problem, x, plan.size + SHARED)
-            inverse = self._invert(fisher)
-            cost, taken, done = descend(self.model, problem, self.work, x, inverse, _FIRST_TOLERANCE, 10)
-            steps += taken
-            if done or not taken:
-                break
+        goal = Goal(plan.size + SHARED, _FIRST_TOLERANCE, _FIRST_STEPS, False)
+        _, cost, steps, fisher, _ = self._descend(problem, goal, problem.data[None], x[None], np.empty((0, 0)))
         return Solution(x, problem, lag, angle, noise, cost=cost, steps=steps, fisher=fisher)
 
     def _settle(self, fit: Solution, cost: float) -> Solution:
@@ -154,17 +153,10 @@ class Fitter:
         problem = _weighed(problem._replace(smooth=plan.spline.smoother(stiffness)), variance)
         return replace(fit, problem=problem, stiffness=stiffness if modes.size else np.inf, variance=variance)
 
-    def _converge(self, begun: Solution, inverse: Array, tolerance: float) -> Solution:
-        """Descend until a fresh Jacobian agrees that there is little more to gain."""
-        x, problem, steps, done = begun.x, begun.problem, begun.steps, False
-        cost, taken, _ = descend(self.model, problem, self.work, x, inverse, 10 * tolerance, _STEPS)
-        for _ in range(_ROUNDS):
-            fisher = self.fisher(problem, x)
-            inverse, before, steps = self._invert(fisher), cost, steps + taken
-            cost, taken, done = descend(self.model, problem, self.work, x, inverse, tolerance, _STEPS)
-            if not taken or (done and before - cost < 0.5):
-                break
-        return replace(begun, cost=cost, steps=steps + taken, converged=done, fisher=fisher, inverse=inverse)
+    def _converge(self, begun: Solution, start: Array) -> Solution:
+        problem, goal = begun.problem, Goal(len(begun.x), TOLERANCE, _STEPS, True)
+        (done,), cost, steps, fisher, inverse = self._descend(problem, goal, problem.data[None], begun.x[None], start)
+        return replace(begun, cost=cost, steps=begun.steps + steps, converged=done, fisher=fisher, inverse=inverse)
 
     def begin(self, fids: Array, weight: Array, *, noise: float | None = None) -> Solution:
         """The first stage of `fit`: find the peaks, and fit the amplitudes and the shared parameters."""
@@ -200,29 +192,31 @@ class Fitter:
         best = replace(best, lag=best.lag + best.x[at] / (2 * np.pi * self.plan.hertz_per_bin))
         best.x[at], data = 0.0, self.window(spectra_of(fids, best.lag), best.lag, best.angle, best.noise)
         problem = best.problem._replace(data=data, ratios=self.soft_ratios(best.x))
-        cost = self.evaluate(problem, best.x)
-        differentiate(self.model, weight, self.work, best.x, len(best.x), False, self.curvature)
-        best = self._settle(replace(best, problem=problem), cost)
-        return self._converge(best, self._invert(self._assemble(best.problem, len(best.x))), TOLERANCE)
+        return self._finish(replace(best, problem=problem))
 
-    def refit(self, base: Solution, data: Array, tolerance: float = TOLERANCE) -> tuple[Array, bool]:
-        """Parameters for other `data`, cut by `window` as `base` was, and whether they converged.
+    @out_of_turn
+    def _finish(self, begun: Solution) -> Solution:
+        cost, count = self.evaluate(begun.problem, begun.x), len(begun.x)
+        differentiate(self.model, begun.problem.weight, self.work, begun.x, count, False, self.curvature)
+        settled = self._settle(begun, cost)
+        return self._converge(settled, self._invert(self._assemble(settled.problem, count)))
+
+    @out_of_turn
+    def refit(self, base: Solution, data: Array, tolerance: float = TOLERANCE) -> Array:
+        """Parameters for each row of other `data`, cut by `window` as `base` was; NaN where they did not converge.
 
         The noise, the stiffness and the priors stay those of `base`.
         """
         assert base.inverse is not None
-        problem, x, inverse = Problem(data, *base.problem[1:]), base.x.copy(), base.inverse.copy()
-        for _ in range(_ROUNDS):
-            cost, _, done = descend(self.model, problem, self.work, x, inverse, tolerance, _STEPS)
-            if done or not np.isfinite(cost):
-                break
-            inverse = self._invert(self.fisher(problem, x, len(x)))
-        return x, done
+        x, goal = np.tile(base.x, (len(data), 1)), Goal(len(base.x), tolerance, _STEPS, False)
+        converged = self._descend(base.problem, goal, np.ascontiguousarray(data), x, base.inverse)[0]
+        return np.where(converged[:, None], x, np.nan)
 
+    @out_of_turn
     def _again(self, changed: Solution) -> Solution:
         begun = replace(changed, x=changed.x.copy(), steps=0)
         self.evaluate(begun.problem, begun.x)
-        return self._converge(begun, self._invert(self.fisher(begun.problem, begun.x)), TOLERANCE)
+        return self._converge(begun, self._invert(self.fisher(begun.problem, begun.x)))
 
     def restiffen(self, base: Solution, stiffness: float) -> Solution:
         """The same data under another baseline."""

@@ -7,24 +7,28 @@ import numpy as np
 
 from benchmarks import scans
 from benchmarks.speed import seconds
-from mrsx.kernels.lcm import fitter
+from mrsx.kernels.lcm import convergence, fitter
 
 
 def main() -> None:
     ds, basis = scans.opened("mrsi_3t")
+    ds.mrsx.fit(basis)
+    # To count the steps, the loop over them runs as Python.
+    spies = {name: mock.Mock(wraps=getattr(convergence, name)) for name in ("descend", "differentiate", "steering")}
+    descents, jacobians, inversions = spies.values()
     with (
-        mock.patch.object(fitter, "descend", wraps=fitter.descend) as descents,
-        mock.patch.object(fitter, "differentiate", wraps=fitter.differentiate) as jacobians,
-        mock.patch.object(fitter, "covariance", wraps=fitter.covariance) as inversions,
+        mock.patch.multiple(convergence, **spies),
+        mock.patch.multiple(fitter, converge=convergence.converge.py_func, **spies),
     ):
         steps = int(ds.mrsx.fit(basis).iterations.sum())
     model, gradients = descents.call_args.args[0], steps + descents.call_count + 2 * 64
     (_, signals, _, points), (modes, bins), size = model.basis.shape, model.spline.shape, len(model.lower)
     transform, columns = 5 * points * np.log2(points), np.array([call.args[4] for call in jacobians.call_args_list])
+    inverted = [len(call.args[0]) for call in inversions.call_args_list] + [size] * 64  # the last is for the bounds
     operations = {
         "gradients": (gradients, gradients * (29 * signals * points + 2 * transform + 4 * modes * bins + 8 * size**2)),
         "Jacobians": (len(columns), (columns * (12 * points + transform + (columns + 2 * modes) * bins)).sum()),
-        "inversions": (inversions.call_count, sum(len(call.args[0]) ** 3 for call in inversions.call_args_list)),
+        "inversions": (len(inverted), sum(n**3 for n in inverted)),
     }
     for name, (count, total) in operations.items():
         print(f"{count / 64:.1f} {name} a fit: {total / 64e6:.1f} million operations")

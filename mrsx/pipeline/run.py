@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from mrsx.errors import InputError, collecting, input_error, name_some, warn
@@ -22,6 +24,8 @@ from mrsx.pipeline.settings import Settings, make_settings
 from mrsx.pipeline.workers import Workers, workers_for
 from mrsx.report.scan_data import grouped_notes
 from mrsx.text import PathLike
+
+_MANY = 20  # scans
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,8 @@ def _run(
 ) -> Outcome:
     headers, failures = _finished(folder, inputs.jobs, settings, workers, overwrite), dict[str, str]()
     reused, pending = set(headers), [job for job in inputs.jobs if job.label not in headers]
+    if progress and not workers.client and workers.count > 1 and len(pending) >= _MANY:
+        tqdm.write(f"With --workers {CPU_COUNT}, these {len(pending)} scans would use every core.", file=sys.stderr)
     with tqdm(
         total=len(inputs.jobs), initial=len(reused), unit="scan", desc="Fitting", disable=not (progress and pending)
     ) as bar:

@@ -17,8 +17,14 @@ from mrsx.errors import input_error, warn
 
 Item = TypeVar("Item")
 CONNECT_SECONDS = 5
-_MOST_THREADS = 4  # about a fifth of a scan's time holds the GIL, so more cores need --workers
+_MOST_THREADS = 4  # they overlap only in the compiled steps, so more cores need --workers
 _AHEAD = 3
+_LOCAL_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    # Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which costs a quarter more.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
+}
 
 
 def _version() -> str:
@@ -148,7 +154,7 @@ def workers_for(workers: int | None, scheduler: str | None, memory_limit: str | 
                 dask.utils.parse_bytes(memory_limit or 0)
             except ValueError:
                 raise input_error("memory_limit", f"{memory_limit!r} is not a size.", "Give, say, 4GB.") from None
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            stack.enter_context(dask.config.set(_LOCAL_CONFIG))
             cluster = LocalCluster(
                 n_workers=whole_number("workers", workers, 1),
                 threads_per_worker=1,

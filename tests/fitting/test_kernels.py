@@ -157,3 +157,17 @@ def test_the_process_that_compiles_rounds_as_those_that_load_the_cache(tmp_path)
     fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     compiled, loaded = (subprocess.check_output([sys.executable, "-c", program], env=fresh) for _ in range(2))
     assert compiled == loaded and list(tmp_path.rglob("*.nbc"))
+
+
+def test_an_estimator_may_wait_for_kernels_on_other_threads(basis):
+    def tnaa(signal):
+        one = mrsx.from_array(signal, ("time",), dwell=5e-4, frequency=123.2).chunk()
+        return one.mrsx.fit(basis).amplitude.sel(metabolite="tNAA").compute(scheduler="threads").item()
+
+    ds, found = mrsx.simulate_cohort(1, grid=(1, 1), transients=8).compute(), []
+    thread = threading.Thread(
+        target=lambda: found.append(ds.mrsx.bootstrap(estimator=tnaa, n_resamples=2)), daemon=True
+    )
+    thread.start()
+    thread.join(120)
+    assert found[0].amplitude.item() == pytest.approx(ds.mrsx.fit(basis).amplitude.sel(metabolite="tNAA").item(), 1e-3)

@@ -15,7 +15,7 @@ _LITTLE = 0.5  # of the cost
 
 
 class Goal(NamedTuple):
-    count: int  # the leading parameters that move
+    moving: int  # how many of the leading parameters move
     tolerance: float  # in chi-square
     steps: int  # between fresh Jacobians
     confirmed: bool  # whether a fresh, exact Jacobian must agree that there is little more to gain
@@ -54,8 +54,8 @@ def converge(
         inverse, steps = start.copy(), 0
         for stage in range(0 if len(start) else 1, _ROUNDS + 1):
             if stage:
-                differentiate(model, own.weight, work, x[n], goal.count, goal.confirmed, space)
-                fisher = information(space.gram, space.overlap, own.smooth, own.ratios, own.precision[: goal.count])
+                differentiate(model, own.weight, work, x[n], goal.moving, goal.confirmed, space)
+                fisher = information(space.gram, space.overlap, own.smooth, own.ratios, own.precision[: goal.moving])
                 inverse = steering(fisher, free, caution)
             rough, before = goal.confirmed and not stage, cost
             tolerance = 10 * goal.tolerance if rough else goal.tolerance

@@ -16,7 +16,7 @@ from mrsx.schema.fit import FIT, MODEL, Status
 
 MIRRORED = (
     "the spectrum fits only when mirrored, so the file has the opposite sign convention. "
-    "Open it with conjugate=True (--conjugate)."
+    "Open it with conjugate=True (--conjugate), or without that if you gave it."
 )
 
 

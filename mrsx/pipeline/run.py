@@ -4,7 +4,7 @@ import hashlib
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from mrsx.errors import InputError, collecting, input_error, name_some, warn
+from mrsx.io.manifest import column_name
 from mrsx.io.store import open_store
 from mrsx.pipeline.cohort import write_cohort
 from mrsx.pipeline.folder import STORE, Folder, output_folder
@@ -213,6 +214,8 @@ def run(
     """
     inputs, folder = find_inputs(source, options, basis is not None), output_folder(output)
     settings = make_settings(inputs.basis if basis is None else basis, inputs.options)
+    if settings.group_by and settings.group_by not in inputs.columns:  # it may be typed as in the table's header
+        settings = replace(settings, group_by=column_name(settings.group_by))
     _check_request(inputs, settings)
     with workers_for(workers, scheduler, memory_limit) as pool, folder.claimed(overwrite):
         return _run(folder, inputs, settings, pool, overwrite, progress)

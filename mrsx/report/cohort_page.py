@@ -110,7 +110,8 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
             "Tissue bootstrap",
             text,
             _over_voxels(
-                ds, {"correlation": "correlation with the CRLB", "distance": "relative CRLB less relative SE"}
+                ds.assign(distance=100 * ds["distance"]),
+                {"correlation": "correlation with the CRLB", "distance": "relative CRLB less relative SE (%)"},
             ),
             plots.tissue_agreement(ds),
         )

@@ -22,7 +22,8 @@ TABLES = {
     "subset_average": SUBSETS,
     "compare_groups": GROUPS,
 }
-_RESERVED = {word for table in TABLES.values() for name, v in table.items() for word in (name, *v.dims)}
+# The dim `group` of a comparison holds the values of the user's own column.
+_RESERVED = {word for table in TABLES.values() for name, v in table.items() for word in (name, *v.dims)} - {"group"}
 
 
 def is_reserved(name: str) -> bool:

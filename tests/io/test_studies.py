@@ -77,6 +77,20 @@ def test_bids_a_manifest_a_list_and_a_store_give_the_same_results(study, tmp_pat
         assert path.is_dir() or not any(word in path.read_bytes() for word in (b"Zxqv", b"ID918273"))
 
 
+@pytest.mark.parametrize("column", ["group", "Group", "Study Arm"])
+def test_the_groups_of_a_manifest_are_compared(tmp_path, column):
+    ds, table = voxels(6), [["subject", "file", "water", column]]
+    for n, group in enumerate(ds.group.values):
+        write_subject(tmp_path / f"{n}.nii", ds, n)
+        write_subject(tmp_path / f"w{n}.nii", ds, n, "water")
+        table.append([str(n), f"{n}.nii", f"w{n}.nii", group])
+    (tmp_path / "study.csv").write_text(joined(table))
+    assert "renamed" not in cli("run", tmp_path / "study.csv", "--group-by", column, "-o", tmp_path / "out")
+    found = xr.open_zarr(tmp_path / "out/results.zarr", group="compare_groups")
+    assert found.contrast.values.tolist() == ["patient - control"] and found.p_value.sel(metabolite="tNAA").notnull()
+    assert "<h2>Groups" in (tmp_path / "out/report.html").read_text()
+
+
 def test_labels_stay_as_typed_and_reserved_columns_are_renamed(study):
     (study / "own.csv").write_text(f"subject,file,time,code\n007,{rows()[1][1]},early,01\n1e3,{rows()[2][1]},late,02\n")
     with pytest.warns(mrsx.InputWarning, match="'time' is renamed"):

@@ -68,7 +68,7 @@ def tissue_agreement(results: xr.Dataset | Mapping[str, xr.Dataset], *, metaboli
     ):
         axes.axhline(0, color=FAINT, zorder=0)
         axes.set_xlabel("subject")
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         title(axes, f"{plain(name)}: {text}")
     row[0].set_ylim(-1.05, 1.05)
     legend(row[0], loc="lower left")

@@ -49,30 +49,33 @@ def _check_alike(ds: xr.Dataset) -> None:
         raise input_error("cohort", cause, "Select the scans of one kind of scanner.")
 
 
-def _check_space(ds: xr.Dataset) -> None:
-    corners = np.array([[i, j, k, 1] for i in (0, 1) for j in (0, 1) for k in (0, 1)]) * [
-        *(int(ds[n].max()) + 1 for n in "ijk"),
-        1,
-    ]
-    places = ds["affine"].values @ corners.T
+def _is_single_voxel(ds: xr.Dataset) -> bool:
+    return ds.sizes["voxel"] == 1 and not (ds.coords.get("grid", xr.DataArray(1)) > 1).any()
+
+
+def check_space(*cohorts: xr.Dataset) -> None:
+    """Refuse scans whose voxels lie elsewhere than the first one's. Single voxels always correspond."""
+    if all(map(_is_single_voxel, cohorts)):
+        return
+    labels, affines = (np.concatenate([ds[name].values for ds in cohorts]) for name in ("subject", "affine"))
+    extent = [max(int(ds[name].max()) for ds in cohorts) + 1 for name in "ijk"]
+    corners = np.array([[i, j, k, 1] for i in (0, 1) for j in (0, 1) for k in (0, 1)]) * [*extent, 1]
+    places = affines @ corners.T
     if (other := ~(np.abs(places - places[0]).max(axis=(1, 2)) <= _SAME_PLACE)).any():
-        cause = (
-            f"the geometry is unknown or differs from that of {ds['subject'].values[0]}, "
-            "so the voxels do not correspond."
-        )
+        cause = f"the geometry is unknown or differs from that of {labels[0]}, so the voxels do not correspond."
         fix = (
-            "Average a region of each subject first (region='wm'), or pass correspond=True if equal indices are the "
-            "same anatomy."
+            "Average a region of each subject first: region='all', 'gm' or 'wm' (--region). If equal indices are the "
+            "same anatomy, pass correspond=True (--correspond)."
         )
-        raise input_error(name_some(ds["subject"].values[other]), cause, fix)
+        raise input_error(name_some(labels[other]), cause, fix)
 
 
 def _in_common_order(ds: xr.Dataset, spectra: xr.DataArray, correspond: bool) -> tuple[xr.DataArray, dict[str, Any]]:
     place = np.stack([ds[name].values for name in "ijk"], axis=-1)
-    if place.shape[1] == 1 and not (ds.coords.get("grid", xr.DataArray(1)) > 1).any():
+    if _is_single_voxel(ds):
         return spectra, {name: ("voxel", [0]) for name in "ijk"}
     if not correspond:
-        _check_space(ds)
+        check_space(ds)
     union, index = np.unique(place.reshape(-1, 3), axis=0, return_inverse=True)
     padding = int(union[0, 0] < 0)
     union, index = union[padding:], index.reshape(place.shape[:2]) - padding

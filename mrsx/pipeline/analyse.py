@@ -28,6 +28,10 @@ from mrsx.schema.processing import PREPROCESSING
 ROOT, SPECTRA, PICTURES = "fit", "spectra", "pictures"
 
 
+def _title(group: str) -> str:
+    return "averaging across subjects" if group == SPECTRA else group
+
+
 def basis_of(ds: xr.Dataset, settings: Settings) -> xr.DataArray:
     return basis_for(ds, **settings.simulation) if settings.basis is None else settings.basis
 
@@ -40,6 +44,17 @@ def _fit(ds: xr.Dataset, basis: xr.DataArray, settings: Settings) -> tuple[xr.Da
     drawn = fit if whole else fit_with_curves(ds.isel(voxel=shown), setup, CURVES)
     pictures = xr.Dataset({name: drawn.variables[name] for name in (*CURVES, "ppm")})
     return fit.drop_dims("bin", errors="ignore"), pictures
+
+
+def _regression(fit: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
+    """Of the amplitudes, and under names of their own of the concentrations: only some scans may have those."""
+    result = tissue_regression(fit, **options)
+    if "concentration" not in fit:
+        return result
+    scaled = tissue_regression(fit, quantity="concentration", **options)
+    return result.assign(
+        {f"concentration_{name}": v.assign_attrs(units="mM") for name, v in scaled.items() if "tissue" in v.dims}
+    )
 
 
 def _methods(ds: xr.Dataset, basis: xr.DataArray, fit: xr.Dataset, s: Settings) -> dict[str, Callable[[], xr.Dataset]]:
@@ -57,14 +72,12 @@ def _methods(ds: xr.Dataset, basis: xr.DataArray, fit: xr.Dataset, s: Settings) 
         "model_error": (s.model_error or (s.error_budget and s.fitting.get("baseline", True)))
         and (lambda: model_error(ds, basis, **s.fitting)),
         "tissue_bootstrap": s.tissue_bootstrap and (lambda: tissue_bootstrap(fit, window=s.tissue_bootstrap, **tissue)),
-        "tissue_regression": s.tissue_bootstrap
-        and (
-            lambda: tissue_regression(
-                fit, quantity="concentration" if "concentration" in fit else "amplitude", **tissue
-            )
-        ),
+        "tissue_regression": s.tissue_bootstrap and (lambda: _regression(fit, tissue)),
         SPECTRA: bool(s.across) and (lambda: region_average(ds, s.region) if s.region else averaged(ds)),
     }
+    needing = ["tissue_bootstrap", "tissue_regression", *[SPECTRA] * (s.region in ("gm", "wm"))]
+    if "wm" not in ds and (lost := [_title(name) for name in needing if wanted.pop(name)]):
+        warn(f"{ds['subject'].values[0]}: it has no tissue fractions, and so is left out of {', '.join(lost)}.")
     return {name: method for name, method in wanted.items() if callable(method)}
 
 
@@ -88,10 +101,7 @@ def analyse(ds: xr.Dataset, settings: Settings) -> dict[str, xr.Dataset]:
         try:
             groups[name] = method()
         except InputError as error:
-            warn(
-                f"{label}: {name if name != SPECTRA else 'averaging across subjects'} was not run. "
-                f"{str(error).removeprefix(f'{label}: ')}"
-            )
+            warn(f"{label}: {_title(name)} was not run. {str(error).removeprefix(f'{label}: ')}")
     if groups.keys() & {"bootstrap", "residual_bootstrap", "er_arsos", "model_error"}:
         groups["error_budget"] = budget_of(fit, groups)
     return {name: as_leaves(group) for name, group in groups.items()}

@@ -14,7 +14,7 @@ import xarray as xr
 
 from mrsx.analysis.groups import compare_groups
 from mrsx.analysis.subset_average import subset_average, warn_of_absent
-from mrsx.errors import InputError, collecting, input_error
+from mrsx.errors import InputError, collecting, input_error, name_some, warn
 from mrsx.io.filenames import written
 from mrsx.io.store import mark_complete, open_store, storable, swap_in
 from mrsx.io.tables import csv_text
@@ -129,6 +129,8 @@ def write_cohort(
     try:
         groups = assemble(parts, columns, partial, spectra, workers)
         with collecting() as notes:
+            if 0 < len(lacking := [h["label"] for h in headers if "concentration" not in h["values"]]) < len(headers):
+                warn(f"{name_some(lacking)}: no concentrations, unlike the other scans, so the overview is not in mM.")
             if settings.across and SPECTRA in groups:
                 more, problems = _write_across(partial, spectra, headers, settings)
                 groups += more

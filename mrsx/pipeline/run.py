@@ -1,9 +1,10 @@
 """The main job."""
 
 import hashlib
+import itertools
 import json
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from tqdm import tqdm
 
+from mrsx.analysis.members import check_space
 from mrsx.errors import InputError, collecting, input_error, name_some, warn
 from mrsx.io.manifest import column_name
 from mrsx.io.store import open_store
@@ -44,8 +46,19 @@ class Outcome:
         return open_store(self.output / STORE, group)
 
 
+def _opened(jobs: Sequence[Job]) -> Iterator[tuple[str, xr.Dataset]]:
+    """The scans that open, by label. The others, and any warnings, come up again in their own tasks."""
+    for job in jobs:
+        try:
+            with collecting():
+                ds = job.open()
+        except InputError:
+            continue
+        yield job.label, ds
+
+
 def _check_request(inputs: Inputs, settings: Settings) -> None:
-    """Refuse at once what no scan allows, rather than after all are fitted."""
+    """Refuse at once what the scans do not allow, rather than after all are fitted."""
     if settings.group_by and settings.group_by not in inputs.columns:
         known = (
             f"There are {', '.join(inputs.columns)}."
@@ -71,16 +84,14 @@ def _check_request(inputs: Inputs, settings: Settings) -> None:
         if not wanted:
             continue
         answers = {}
-        for job in inputs.jobs:
-            try:
-                with collecting():
-                    answers[job.label] = allows(job.open())
-            except InputError:
-                continue
-            if answers[job.label]:
+        for label, ds in _opened(inputs.jobs):
+            answers[label] = allows(ds)
+            if answers[label]:
                 break
         if answers and not any(answers.values()):
             raise input_error(name_some(answers), cause, fix)
+    if settings.across and not (settings.region or settings.correspond):
+        check_space(*(ds for _, ds in itertools.islice(_opened(inputs.jobs), 2)))
 
 
 def _still_good(folder: Folder, job: Job) -> dict[str, Any] | str | None:

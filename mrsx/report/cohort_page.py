@@ -116,23 +116,23 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
             plots.tissue_agreement(ds),
         )
     if (ds := results.get("tissue_regression")) is not None:
-        quantity = json.loads(ds.attrs["tissue_regression"])["quantity"]
+        prefix, unit = ("concentration_", "mM") if "concentration_pure" in ds else ("", "amplitude")
         table = pd.concat(
             [
-                _over_voxels(ds.sel(tissue=t), {"pure": t.upper(), "se": f"SE of {t.upper()}"})
+                _over_voxels(ds.sel(tissue=t), {f"{prefix}pure": t.upper(), f"{prefix}se": f"SE of {t.upper()}"})
                 for t in ds["tissue"].values
             ],
             axis=1,
         )
         add(
             "Pure grey and white matter",
-            f"By regression of each subject's voxels on their fractions ({_UNITS[quantity]}); medians over subjects.",
+            f"By regression of each subject's voxels on their fractions ({unit}); medians over subjects.",
             table,
         )
     if (ds := results.get("subset_average")) is not None:
         several = ds.sizes["voxel"] > 1
         text = (
-            f"Subsets of {int(ds['size'])} of {ds.sizes['member']} participants "
+            f"Subsets of {int(ds['size'])} of {int(ds['n_subjects'].max())} participants "
             f"({ds.attrs['unit']}){'; medians over voxels' * several}. The SD is the scatter among subjects: "
             "biology and measurement error together."
         )

@@ -10,7 +10,16 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from filelock import FileLock
-from helpers import assert_same_output, assert_same_values, cli, voxels, with_fid, write_mrs, write_subject
+from helpers import (
+    assert_same_output,
+    assert_same_values,
+    cli,
+    no_computing,
+    voxels,
+    with_fid,
+    write_mrs,
+    write_subject,
+)
 
 import mrsx
 from benchmarks.simulated import line
@@ -188,3 +197,27 @@ def test_labels_stay_text_in_tables_pages_and_paths(tmp_path):
     assert "'@SUM(1)" in set(pd.read_csv(tmp_path / "a/out/summary.csv").group)
     assert len(list(tmp_path.glob("a/out/maps/*"))) == 6 and len(list(tmp_path.glob("*"))) == 1
     assert not any(tag in page.read_text() for page in tmp_path.rglob("*.html") for tag in ("<b>x", "<i>$"))
+
+
+def test_scans_with_and_without_water_or_tissue_never_share_a_unit(tmp_path):
+    ds = mrsx.simulate_cohort(6, grid=(5, 4), transients=1).compute()
+    ds["water"][0] = np.nan
+    for name in ("gm", "wm", "csf"):
+        ds[name][1] = np.nan
+    with pytest.warns(mrsx.InputWarning) as caught:
+        outcome = mrsx.run(ds, tmp_path, tissue_bootstrap=5, subset_average=2, region="all")
+    assert any(str(note.message).startswith("sub-01: no concentrations") for note in caught)
+    found, fit = outcome.open("tissue_regression").compute(), outcome.open().compute()
+    assert found.concentration_pure.notnull().any(["tissue", "metabolite"]).values.tolist() == [0, 0, 1, 1, 1, 1]
+    for name, quantity in (("pure", "amplitude"), ("concentration_pure", "concentration")):
+        with pytest.warns(mrsx.InputWarning):
+            np.testing.assert_allclose(found[name], fit.mrsx.tissue_regression(quantity=quantity).pure)
+    assert "Subsets of 2 of 5 participants" in (tmp_path / "report.html").read_text()
+
+
+def test_scans_in_different_places_are_refused_before_any_is_fitted(tmp_path):
+    ds = mrsx.simulate_cohort(4, grid=(2, 2), transients=1)
+    ds = ds.assign_coords(affine=ds.affine + xr.DataArray(np.arange(4), dims="subject"))
+    with no_computing(), pytest.raises(mrsx.InputError, match=r"sub-02: the geometry.*--region"):
+        mrsx.run(ds, tmp_path / "out", group_by="group")
+    assert not (tmp_path / "out").exists()

@@ -95,7 +95,7 @@ def explain_budget(budget: xr.Dataset) -> pd.DataFrame:
     for metabolite in budget["metabolite"].values:
         own = {name: values.values.ravel() for name, values in budget.sel(metabolite=metabolite).items()}
         fitted = own["finding"] > 0
-        counts = np.bincount(own["finding"][fitted], minlength=1)
+        counts = np.bincount(own["finding"][fitted].astype(int), minlength=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             row = {
                 f"{ESTIMATES[n]} %": pd.Series(100 * own[n][fitted] / own["amplitude"][fitted]).median() for n in names

@@ -95,7 +95,7 @@ def summarise(
         raise input_error(
             "quantity", f"the result has no {quantity} by subject, voxel and metabolite.", "Name another."
         )
-    good = (result["i"] >= 0) & result.get("quality", True)
+    good = (result["i"] >= 0) & (result.get("quality", 1) == 1)
     masks = {name: (good & mask).transpose(*_ROW[:2]).values for name, mask in (regions or regions_of(result)).items()}
     values, rows = result[quantity].transpose(*_ROW).values, []
     own = {name: result[name].values for name in ("subject", *users_columns(result))}

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from mrsx.errors import input_error
+from mrsx.errors import input_error, warn
 from mrsx.schema.core import VOXEL, Variable, check
 
 WATER_PPM = 4.65
@@ -74,12 +74,43 @@ def with_loaded_coords(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_coords({name: v.compute(scheduler="sync") for name, v in lazy.items()}) if lazy else ds
 
 
+def _unmasked(ds: xr.Dataset) -> xr.Dataset:
+    """`where` turns flags into floats, and spreads them over the dims of its condition."""
+    if "rejected" not in ds or ds["rejected"].dtype == bool:
+        return ds
+    flags = ds.variables["rejected"] == 1
+    return ds.assign(rejected=flags.any([dim for dim in flags.dims if dim not in _TRANSIENT]))
+
+
+def _recounted(ds: xr.Dataset) -> xr.Dataset:
+    """Selecting transients leaves `n_acquisitions` as it was. Padding is known by its lack of a start."""
+    count, size = ds["n_acquisitions"].values, ds.sizes["acquisition"]
+    if "acquisition_start" not in ds.variables:
+        return ds
+    started = np.isfinite(ds.variables["acquisition_start"].transpose(*_TRANSIENT).values)
+    if (started[:, 1:] & ~started[:, :-1]).any():
+        cause = "padding lies before real transients."
+        raise input_error("acquisition", cause, "Keep their order, or select one subject's stored transients first.")
+    if started.size and count.max() < size and started[:, -1].any():
+        warn(f"Only the first {count.max()} of {size} transients count. Set n_acquisitions if the rest are real.")
+    found = np.minimum(count, np.where(started.any(axis=1), started.sum(axis=1), size)).astype(count.dtype)
+    return ds if (found == count).all() else ds.assign_coords(n_acquisitions=ds["n_acquisitions"].copy(data=found))
+
+
+def _from_first_point(ds: xr.Dataset) -> xr.Dataset:
+    """Signals whose first points were cut off start that much later."""
+    if not (first := float(ds["time"].values[0])):
+        return ds
+    start = ds.variables.get("acquisition_start", xr.zeros_like(ds.variables["echo_time"]))
+    return ds.assign_coords(time=ds["time"].values - first, acquisition_start=start + first)
+
+
 def validate(ds: xr.Dataset) -> xr.Dataset:
     """Check a cohort, reading only its coordinates, and return it with all of its dims."""
     fix = "Make the cohort with mrsx.open_cohort or mrsx.from_array."
     if not isinstance(ds, xr.Dataset):
         raise input_error("cohort", f"it is a {type(ds).__name__}, not a Dataset.", fix)
-    ds = with_dims(with_loaded_coords(ds))
+    ds = _unmasked(with_dims(with_loaded_coords(ds)))
     check(ds, COHORT, _REQUIRED, fix)
     if ds["fid"].dtype.kind != "c":
         raise input_error("fid", "it is real-valued.", "Give the complex time-domain signal.")
@@ -88,7 +119,7 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
         raise input_error("time", "it must hold at least 16 evenly spaced, rising values.", fix)
     if len(set(ds["subject"].values)) != ds.sizes["subject"]:
         raise input_error("subject", "some labels occur twice.", "Give each scan a label of its own.")
-    return ds
+    return _from_first_point(_recounted(ds))
 
 
 def dwell_of(obj: xr.Dataset | xr.DataArray) -> float:

@@ -24,7 +24,8 @@ Kernel = Callable[..., Mapping[str, Array]]
 
 def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, box: Any, *arrays: Array) -> Any:
     shared, results = np.asarray(box, object).item()["value"], []
-    with one_blas_thread(), in_turn():
+    # A voxel that is not finite is flagged in its status, which says more than NumPy's warning would.
+    with one_blas_thread(), in_turn(), np.errstate(invalid="ignore"):
         for s in range(len(arrays[0])):
             own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
             results.append(kernel(shared, *own))

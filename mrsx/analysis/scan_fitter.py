@@ -89,7 +89,6 @@ class ScanFitter:
         self.plan = make_plan(setup.basis, self.axes, setup.options)
         self.fitter = Fitter(self.plan)
 
-    @np.errstate(invalid="ignore")
     def average(self, transients: Array) -> Array:
         """(echo, time) from (row, time)."""
         if len(self.rows) == len(self.counts):

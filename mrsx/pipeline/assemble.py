@@ -104,14 +104,16 @@ def _copy(places: Mapping[str, tuple[str, str]], batch: Sequence[tuple[int, Path
 
 
 def assemble(
-    parts: Sequence[Path], columns: Mapping[str, Array], store: Path, spectra: Path, workers: Workers
+    parts: Sequence[Path], columns: Mapping[str, Array], store: Path, spectra: Path | None, workers: Workers
 ) -> list[str]:
-    """Write the fit at the root of `store`, each method in a group, and any `spectra`. Returns the groups."""
+    """Write the fit at the root of `store`, each method in a group, and any `spectra` if wanted. Returns the groups."""
     groups: dict[str, _Group] = {}
     rows: dict[str, dict[str, dict[int, Array]]] = {ROOT: {}, SPECTRA: {}}
     for n, path in enumerate(parts):
         with Part(path) as part:
             for group, layout in part.layout().items():
+                if group == SPECTRA and spectra is None:
+                    continue
                 groups.setdefault(group, _Group()).add(part, group, layout)
                 # The methods' coordinates are those of the fit, which every scan has.
                 for name, entry in layout["variables"].items() if group in rows else ():

@@ -19,7 +19,7 @@ from mrsx.io.filenames import written
 from mrsx.io.store import mark_complete, open_store, storable, swap_in
 from mrsx.io.tables import csv_text
 from mrsx.kernels.jit import Array
-from mrsx.pipeline.analyse import SPECTRA, basis_of
+from mrsx.pipeline.analyse import basis_of
 from mrsx.pipeline.assemble import assemble
 from mrsx.pipeline.folder import REPORT, STORE, SUMMARY, TABLE, Folder
 from mrsx.pipeline.parts import Part
@@ -62,13 +62,19 @@ def _write_summary(parts: Sequence[Path], columns: Mapping[str, Array], path: Pa
             file.write(csv_text(table, header=n == 0))
 
 
+def _on_one_axis(headers: Sequence[Header]) -> bool:
+    return len({(header["points"], round(header["dwell"], 9)) for header in headers}) == 1
+
+
 def _across(spectra: Path, headers: Sequence[Header], settings: Settings) -> Iterator[tuple[str, xr.Dataset]]:
-    if len({(header["points"], round(header["dwell"], 9)) for header in headers}) > 1:
+    if not _on_one_axis(headers):
         raise input_error(
             "cohort",
             "its scans differ in dwell time or length.",
             "Put them on one axis with `mrsx ingest --crop`, and run that store.",
         )
+    if not spectra.exists():
+        raise input_error("cohort", "no scan could be averaged.", "The notes say why.")
     mark_complete(str(spectra))
     ds = open_store(spectra)
     ds = ds if (ds["n_acquisitions"] > 0).all() else ds.isel(subject=np.flatnonzero(ds["n_acquisitions"].values))
@@ -127,15 +133,13 @@ def write_cohort(
     spectra = folder.own / ".partial-spectra"
     problems: list[str] = []
     try:
-        groups = assemble(parts, columns, partial, spectra, workers)
+        groups = assemble(parts, columns, partial, spectra if _on_one_axis(headers) else None, workers)
         with collecting() as notes:
             if 0 < len(lacking := [h["label"] for h in headers if "concentration" not in h["values"]]) < len(headers):
                 warn(f"{name_some(lacking)}: no concentrations, unlike the other scans, so the overview is not in mM.")
-            if settings.across and SPECTRA in groups:
+            if settings.across:
                 more, problems = _write_across(partial, spectra, headers, settings)
                 groups += more
-            elif settings.across:
-                problems = ["no scan could be averaged; the notes say why."]
         mark_complete(
             str(partial),
             run_hash=digest,

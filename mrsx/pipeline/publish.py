@@ -82,6 +82,8 @@ def _flags(groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
     if not (fit["status"] == Status.OK).any():
         commonest = Status(int(np.bincount(fit["status"].values[0]).argmax()))
         yield f"no voxel has a clear fit; most are flagged {commonest.name.lower()}."
+    elif not fit["quality"].any():
+        yield "no voxel passes the quality limits, so its summaries are empty."
     causes = {
         "no_water": "have no water signal, and so no concentrations.",
         "no_tissue": "hold almost no tissue, and so have no concentrations.",

@@ -221,3 +221,17 @@ def test_scans_in_different_places_are_refused_before_any_is_fitted(tmp_path):
     with no_computing(), pytest.raises(mrsx.InputError, match=r"sub-02: the geometry.*--region"):
         mrsx.run(ds, tmp_path / "out", group_by="group")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("other", [{"points": 2048}, {"dwell": 4e-4}])
+def test_scans_on_different_axes_are_fitted_but_not_averaged(tmp_path, other):
+    files = [tmp_path / f"{n}.nii" for n in range(3)]
+    for path, options in zip(files, ({}, other, {}), strict=True):
+        voxels(water=False, **options).mrsx.write_nifti_mrs(path)
+    assert "--crop" in cli("run", *files, "--subset-average", "-o", tmp_path / "out", status=3)
+    assert xr.open_zarr(tmp_path / "out/results.zarr").status.values.ravel().tolist() == [1, 1, 1]
+
+
+def test_a_scan_with_no_good_voxel_is_named(tmp_path):
+    scan = write_subject(tmp_path / "a.nii", voxels())
+    assert "a: no voxel passes the quality limits" in cli("run", scan, "--min-snr", 1000, "-o", tmp_path / "out")

@@ -118,3 +118,10 @@ def test_bad_voxels_pass_through_to_be_flagged(basis):
 def test_a_fit_refuses_coils_that_are_not_combined(basis):
     with pytest.raises(mrsx.InputError, match="combine_coils"):
         mrsx.from_array(np.ones((2, 64), complex), ("coil", "time"), **AXIS).mrsx.fit(basis)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_infinite_value_is_flagged_without_a_warning_from_numpy(basis):
+    ds = mrsx.simulate_cohort(1, grid=(3, 1), transients=8, coils=2, drift=3, residual_water=20).compute()
+    ds["fid"].values[0, 1, ..., 5] = np.inf
+    assert ds.mrsx.preprocess().mrsx.fit(basis).status.values.tolist() == [[1, 2, 1]]

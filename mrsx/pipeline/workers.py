@@ -21,7 +21,7 @@ _MOST_THREADS = 4  # they overlap only in the compiled steps, so more cores need
 _AHEAD = 3
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
-    # Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which costs a quarter more.
+    # Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which is slow for large ones.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
 }

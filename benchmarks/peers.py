@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import mrsx
-from mrsx.io.lcmodel_results import read_table
+from mrsx.formats.lcmodel_results import read_table
 
 # The key that LCModel's free release documents for all users.
 _CONTROL = """ $LCMODL key=210387309 nunfil={points} deltat={dwell} hzpppm={frequency}

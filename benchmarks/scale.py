@@ -12,7 +12,7 @@ from typing import Any
 import mrsx
 from benchmarks.speed import seconds
 from benchmarks.watch import watch
-from mrsx.analysis import apply
+from mrsx import apply
 from mrsx.pipeline.workers import workers_for
 
 _RAW = {"transients": 64, "points": 4096, "dwell": 2.5e-4, "snr": 100, "drift": 2}

@@ -2,6 +2,7 @@ import os
 from functools import cache
 
 import pytest
+from helpers import voxels, write_subject
 from hypothesis import HealthCheck, settings
 
 import mrsx
@@ -31,3 +32,10 @@ def real(data):
 def basis():
     """That of the simulator's defaults."""
     return mrsx.basis_for(mrsx.simulate_cohort(1))
+
+
+@pytest.fixture(scope="session")
+def files(tmp_path_factory):
+    """Six small scans with transients."""
+    folder, ds = tmp_path_factory.mktemp("scans"), voxels(6, grid=(3, 2), transients=8)
+    return [write_subject(folder / f"s{n}.nii.gz", ds, n) for n in range(6)]

@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mrsx import limits
-from mrsx.basis.options import positive
 from mrsx.basis.sequences import MIXING_TIME, sequence_name, steps
 from mrsx.basis.spin_systems import known_systems, own_systems
+from mrsx.checks import positive
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array, one_blas_thread
 from mrsx.kernels.spins import synthesise, transitions

@@ -19,7 +19,7 @@ def command(output: str, **given: Any) -> None:
     Example:
       mrsx demo -o demo
     """
-    from mrsx.io.catalog import shipped_catalog
+    from mrsx.study.catalog import shipped_catalog
 
     click.echo("The first run on a machine also compiles the fitter, which takes about half a minute.")
     run_and_tell(f"{shipped_catalog()}:demo", output, progress=True, **options.given(given))

@@ -21,9 +21,9 @@ def command(inputs: tuple[str, ...], output: str, overwrite: bool, **given: Any)
     Example:
       mrsx ingest sub-*/mrsi.nii.gz --mask sub-*/mask.nii.gz -o cohort.zarr
     """
-    from mrsx.io.catalog import entry_named
-    from mrsx.io.cohort import open_cohort
-    from mrsx.io.store import save
+    from mrsx.study.catalog import entry_named
+    from mrsx.study.cohort import open_cohort
+    from mrsx.study.store import save
 
     entry = entry_named(inputs[0]) if len(inputs) == 1 else None
     ds = entry.open() if entry else open_cohort(inputs[0] if len(inputs) == 1 else inputs, **options.given(given))

@@ -10,13 +10,14 @@ import xarray as xr
 from mrsx.basis.band import Axes
 from mrsx.basis.brain import MACROMOLECULES, typical_concentration, typical_t2
 from mrsx.basis.macromolecules import broad_signal
-from mrsx.basis.options import FitOptions, fit_options, positive
-from mrsx.basis.plan import make_plan
 from mrsx.basis.reference import unpack
 from mrsx.basis.sequences import FIRST_ECHO
 from mrsx.basis.simulate import USUAL, seconds, simulate_basis
 from mrsx.basis.spin_systems import known_systems, own_systems
+from mrsx.checks import positive
 from mrsx.errors import input_error
+from mrsx.fitting.options import FitOptions, fit_options
+from mrsx.fitting.plan import make_plan
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.fitter import Fitter
 from mrsx.kernels.lcm.information import information

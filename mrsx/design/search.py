@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from mrsx import limits
 from mrsx._version import __version__
-from mrsx.basis.options import positive, whole_number
 from mrsx.basis.simulate import seconds
+from mrsx.checks import positive, whole_number
 from mrsx.design.allocation import Criterion, best_shares, exchanged, rounded
 from mrsx.design.experiment import Assumptions, Experiment, make_experiment
 from mrsx.errors import input_error

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.bootstrap import bootstrap
-from mrsx.analysis.fit import fit
-from mrsx.basis.options import whole_number
+from mrsx.checks import whole_number
 from mrsx.design.experiment import Assumptions, Experiment, make_experiment
 from mrsx.design.search import Target, parts_of, schedule_of, score_design, targets_of
+from mrsx.fitting.fit import fit
 from mrsx.kernels.jit import Array
 from mrsx.schema.build import from_array
+from mrsx.uncertainty.bootstrap import bootstrap
 
 _BATCH = 8
 

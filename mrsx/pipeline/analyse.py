@@ -6,24 +6,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.apply import as_leaves
-from mrsx.analysis.bootstrap import bootstrap, residual_bootstrap
-from mrsx.analysis.er_arsos import er_arsos, unsuited
-from mrsx.analysis.error_budget import budget_of
-from mrsx.analysis.fit import fit_with_curves
-from mrsx.analysis.model_error import model_error
-from mrsx.analysis.preprocess import combine_coils, preprocess
-from mrsx.analysis.quality import quality_mask
-from mrsx.analysis.quantify import quantify
-from mrsx.analysis.region_average import averaged, region_average
-from mrsx.analysis.scan_fitter import prepare
-from mrsx.analysis.tissue_bootstrap import tissue_bootstrap
-from mrsx.analysis.tissue_regression import tissue_regression
+from mrsx.apply import as_leaves
+from mrsx.cohort.region_average import averaged, region_average
+from mrsx.cohort.tissue_bootstrap import tissue_bootstrap
+from mrsx.cohort.tissue_regression import tissue_regression
 from mrsx.errors import InputError, warn
-from mrsx.io.basis_for import basis_for
+from mrsx.fitting.concentrations import quantify
+from mrsx.fitting.fit import fit_with_curves
+from mrsx.fitting.quality import quality_mask
+from mrsx.fitting.scan_fitter import prepare
 from mrsx.pipeline.settings import BUDGET_RESAMPLES, Settings
+from mrsx.preprocessing.chain import preprocess
+from mrsx.preprocessing.coils import combine_coils
 from mrsx.report.scan_data import CURVES, shown_voxels
 from mrsx.schema.processing import PREPROCESSING
+from mrsx.study.basis_for import basis_for
+from mrsx.uncertainty.bootstrap import bootstrap, residual_bootstrap
+from mrsx.uncertainty.er_arsos import er_arsos, unsuited
+from mrsx.uncertainty.error_budget import budget_of
+from mrsx.uncertainty.model_error import model_error
 
 ROOT, SPECTRA, PICTURES = "fit", "spectra", "pictures"
 

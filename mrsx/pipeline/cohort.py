@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mrsx.analysis.groups import compare_groups
-from mrsx.analysis.subset_average import subset_average, warn_of_absent
+from mrsx.cohort.groups import compare_groups
+from mrsx.cohort.subset_average import subset_average, warn_of_absent
 from mrsx.errors import InputError, collecting, input_error, name_some, warn
-from mrsx.io.filenames import written
-from mrsx.io.store import mark_complete, open_store, storable, swap_in
-from mrsx.io.tables import csv_text
+from mrsx.formats.filenames import written
 from mrsx.kernels.jit import Array
 from mrsx.pipeline.analyse import basis_of
 from mrsx.pipeline.assemble import assemble
@@ -26,6 +24,8 @@ from mrsx.pipeline.parts import Part
 from mrsx.pipeline.settings import Settings
 from mrsx.pipeline.workers import Workers
 from mrsx.report.cohort_page import cohort_page
+from mrsx.study.store import mark_complete, open_store, storable, swap_in
+from mrsx.study.tables import csv_text
 
 Header = Mapping[str, Any]
 

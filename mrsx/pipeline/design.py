@@ -13,9 +13,9 @@ from mrsx.basis.simulate import seconds
 from mrsx.design.search import design_experiment, score_design
 from mrsx.design.verify import verify_design
 from mrsx.errors import input_error
-from mrsx.io.filenames import written
-from mrsx.io.tables import csv_text
+from mrsx.formats.filenames import written
 from mrsx.report import plots
+from mrsx.study.tables import csv_text
 from mrsx.text import as_number
 
 _T2 = {"prior": "known to 40% (a prior on 1/T2)", "known": "known exactly", "free": "unknown, and fitted"}

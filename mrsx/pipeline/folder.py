@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from mrsx.errors import input_error, name_some
-from mrsx.io.filenames import written
+from mrsx.formats.filenames import written
 
 STORE, TABLE, SUMMARY, REPORT = "results.zarr", "results.csv", "summary.csv", "report.html"
 _WHOLE = (STORE, TABLE, SUMMARY, REPORT)

@@ -12,17 +12,17 @@ import numpy as np
 import xarray as xr
 
 from mrsx.errors import input_error
-from mrsx.io.catalog import entry_named
-from mrsx.io.cohort import open_cohort
-from mrsx.io.filenames import safe_names
-from mrsx.io.join import column_coordinates, join_scans
-from mrsx.io.scan import Scan, open_scan
-from mrsx.io.sources import find_scans
-from mrsx.io.store import is_store
-from mrsx.io.tables import users_columns
+from mrsx.formats.filenames import safe_names
 from mrsx.pipeline.settings import OPENING
 from mrsx.schema.cohort import COHORT, validate
 from mrsx.schema.processing import PREPROCESSING, STEPS
+from mrsx.study.catalog import entry_named
+from mrsx.study.cohort import open_cohort
+from mrsx.study.join import column_coordinates, join_scans
+from mrsx.study.scan import Scan, open_scan
+from mrsx.study.sources import find_scans
+from mrsx.study.store import is_store
+from mrsx.study.tables import users_columns
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.io.filenames import written
+from mrsx.formats.filenames import written
 from mrsx.kernels.jit import Array
 
 _HEADER = "header.json"

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mrsx.analysis.error_budget import explain_budget
-from mrsx.analysis.fit import MIRRORED, mirrored_scans
 from mrsx.errors import input_error
-from mrsx.io.export import write_maps
-from mrsx.io.filenames import written
-from mrsx.io.tables import as_text, summarise
+from mrsx.fitting.fit import MIRRORED, mirrored_scans
+from mrsx.formats.export import write_maps
+from mrsx.formats.filenames import written
 from mrsx.kernels.jit import Array
 from mrsx.names import MAIN
 from mrsx.pipeline.analyse import PICTURES, ROOT
@@ -24,6 +22,8 @@ from mrsx.report.pages import scan_page
 from mrsx.report.scan_data import overview_of, viewer_data
 from mrsx.schema.fit import Status
 from mrsx.schema.processing import WATER_FLAGS
+from mrsx.study.tables import as_text, summarise
+from mrsx.uncertainty.error_budget import explain_budget
 
 # The ending of each column and map, with the group and variable that it comes from.
 _COLUMNS = {

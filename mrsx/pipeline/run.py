@@ -14,10 +14,8 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from tqdm import tqdm
 
-from mrsx.analysis.members import check_space
+from mrsx.cohort.members import check_space
 from mrsx.errors import InputError, collecting, input_error, name_some, warn
-from mrsx.io.manifest import column_name
-from mrsx.io.store import open_store
 from mrsx.pipeline.cohort import write_cohort
 from mrsx.pipeline.folder import STORE, Folder, output_folder
 from mrsx.pipeline.jobs import Inputs, Job, find_inputs
@@ -26,6 +24,8 @@ from mrsx.pipeline.scans import process
 from mrsx.pipeline.settings import Settings, make_settings
 from mrsx.pipeline.workers import Workers, workers_for
 from mrsx.report.scan_data import grouped_notes
+from mrsx.study.manifest import column_name
+from mrsx.study.store import open_store
 from mrsx.text import PathLike
 
 _MANY = 20  # scans

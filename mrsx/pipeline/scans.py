@@ -11,18 +11,18 @@ import dask
 import xarray as xr
 from dask.callbacks import Callback
 
-from mrsx.analysis.preprocess.steps import deciding_at_once
 from mrsx.errors import InputError, collecting, input_error
-from mrsx.io.kinds import Kind, kind_of
-from mrsx.io.nifti import read_nifti
-from mrsx.io.scan import Scan
+from mrsx.formats.kinds import Kind, kind_of
+from mrsx.formats.nifti import read_nifti
 from mrsx.pipeline.analyse import analyse
 from mrsx.pipeline.folder import Folder
 from mrsx.pipeline.jobs import Job
 from mrsx.pipeline.publish import publish
 from mrsx.pipeline.settings import Settings
 from mrsx.pipeline.workers import Boxed, Workers
+from mrsx.preprocessing.steps import deciding_at_once
 from mrsx.schema.core import CHUNK_BYTES
+from mrsx.study.scan import Scan
 
 Context = tuple[Folder, Settings]
 Heading = tuple[Folder, str, dict[str, Any], str]

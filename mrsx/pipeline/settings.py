@@ -11,15 +11,16 @@ from typing import Any
 import xarray as xr
 
 from mrsx._version import __version__
-from mrsx.analysis.preprocess import preprocess
-from mrsx.analysis.quality import quality_mask
 from mrsx.basis import relaxation
-from mrsx.basis.options import FitOptions, fit_options, positive, whole_number
 from mrsx.basis.reference import unpack
 from mrsx.basis.sequences import sequence_name
+from mrsx.checks import positive, whole_number
 from mrsx.errors import input_error
-from mrsx.io.basis import read_basis
-from mrsx.io.cohort import open_cohort
+from mrsx.fitting.options import FitOptions, fit_options
+from mrsx.fitting.quality import quality_mask
+from mrsx.formats.basis import read_basis
+from mrsx.preprocessing.chain import preprocess
+from mrsx.study.cohort import open_cohort
 from mrsx.text import read_yaml
 
 BUDGET_RESAMPLES = 300

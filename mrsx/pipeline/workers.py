@@ -12,7 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from mrsx._version import __version__
-from mrsx.basis.options import whole_number
+from mrsx.checks import whole_number
 from mrsx.errors import input_error, warn
 
 Item = TypeVar("Item")

@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mrsx.analysis.error_budget import MEANINGS
 from mrsx.kernels.jit import Array
 from mrsx.report import plots
 from mrsx.report.methods import methods
@@ -19,6 +18,7 @@ from mrsx.report.pages import render
 from mrsx.report.plots.errors import budget_bars
 from mrsx.report.plots.overviews import by_group
 from mrsx.report.scan_data import grouped_notes, leading
+from mrsx.uncertainty.error_budget import MEANINGS
 
 Header = Mapping[str, Any]
 EMBEDDED_BYTES = 4e6  # of scans' spectra in the report itself; the rest are on their own pages

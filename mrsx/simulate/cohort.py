@@ -12,9 +12,9 @@ from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from mrsx import limits
-from mrsx.basis.options import positive, whole_number
 from mrsx.basis.sequences import MIXING_TIME, sequence_name
 from mrsx.basis.simulate import seconds, simulate_basis
+from mrsx.checks import positive, whole_number
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array
 from mrsx.names import SUMS, canonical, reported

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import mrsx
 from benchmarks.cohort_methods import window_se_ratio
-from mrsx.analysis.apply import subject_keys
+from mrsx.apply import subject_keys
 from mrsx.schema.tissue import LeftOut
 
 DIMS = ("subject", "voxel", "metabolite")

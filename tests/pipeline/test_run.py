@@ -23,9 +23,9 @@ from helpers import (
 
 import mrsx
 from benchmarks.simulated import line
-from mrsx.analysis.preprocess import steps
-from mrsx.io import join
 from mrsx.pipeline import publish, scans, settings
+from mrsx.preprocessing import steps
+from mrsx.study import join
 
 
 def test_the_store_the_table_and_the_maps_hold_what_the_functions_give(files, basis, tmp_path):

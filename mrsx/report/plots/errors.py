@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mrsx.analysis.error_budget import ESTIMATES, explain_budget
 from mrsx.report.plots.style import chosen, colour, figure, legend, plain
+from mrsx.uncertainty.error_budget import ESTIMATES, explain_budget
 
 
 def budget_bars(table: pd.DataFrame) -> Figure:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mrsx.io.export import on_grid
+from mrsx.formats.export import on_grid
 from mrsx.report.plots.style import ERROR_MAP, VALUE_MAP, chosen, figure, one, plain, title
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mrsx.io.tables import summarise
 from mrsx.report.plots.style import INK, chosen, colour, panels, plain, title
+from mrsx.study.tables import summarise
 
 
 def by_group(measures: pd.DataFrame, groups: np.ndarray | None) -> Figure:

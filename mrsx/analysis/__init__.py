@@ -1,1 +1,0 @@
-"""Dataset in, Dataset out, through `apply_ufunc`. One module for each method."""

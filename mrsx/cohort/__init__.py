@@ -1,0 +1,1 @@
+"""Methods across voxels and subjects."""

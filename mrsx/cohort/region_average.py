@@ -1,0 +1,134 @@
+"""Reduce each subject to the aligned average of a region."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mrsx.apply import finish, map_scans, map_voxels
+from mrsx.basis.relaxation import TISSUES
+from mrsx.checks import number_between
+from mrsx.errors import input_error, name_some
+from mrsx.fitting.scan_fitter import ScanFitter, combined, map_fits, prepare, scan_facts
+from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.report import offset_of
+from mrsx.preprocessing.reference import singlet_fitter
+from mrsx.schema.cohort import COHORT, WATER_PPM, dwell_of, stored_transients, usable
+from mrsx.schema.core import VOXEL
+
+_SIGNAL = (("time",), "complex64")
+
+
+def one_echo(ds: xr.Dataset) -> xr.Dataset:
+    ds = combined(ds)
+    times = np.where(stored_transients(ds), ds["echo_time"].values, np.nan)
+    if (several := np.fmax.reduce(times, axis=1) - np.fmin.reduce(times, axis=1) > 1e-7).any():
+        raise input_error(
+            name_some(ds["subject"].values[several]), "it has several echo times.", "Select the transients of one."
+        )
+    return ds
+
+
+def _average(_: None, fid: Array, used: Array) -> dict[str, Array]:
+    return {"fid": fid[:, used].mean(axis=1, dtype=complex) if used.any() else fid[:, 0] * np.nan}
+
+
+def _as_averaged(ds: xr.Dataset) -> xr.Dataset:
+    """The coordinates of a cohort once it has one transient."""
+    one = np.ones(ds.sizes["subject"], np.int32)
+    first = ds.drop_vars(list(ds.data_vars)).isel(acquisition=[0])
+    return first.assign_coords(n_acquisitions=("subject", one), cycle_length=("subject", one))
+
+
+def averaged(ds: xr.Dataset) -> xr.Dataset:
+    """The cohort with the mean of its transients as its only one, and with its water and tissue fractions."""
+    ds = one_echo(ds)
+    mean = map_voxels(_average, [ds["fid"], usable(ds)], {"fid": _SIGNAL})["fid"].expand_dims("acquisition", 2)
+    kept = {name: ds.variables[name] for name in ("water", *TISSUES) if name in ds}
+    return _as_averaged(ds).assign(kept | {"fid": mean.variable})
+
+
+def _aligned(scan: ScanFitter, transients: Array, place: Any = None, *, to: float | None = None) -> dict[str, Any]:
+    """The mean, upright and with its peaks in place on an axis centred at `to`. NaN if it cannot be fitted."""
+    mean = scan.average(transients)
+    if not np.isfinite(mean).all() or not mean.any() or (fit := scan.fitter.begin(mean, scan.weight)).mirrored:
+        return {}
+    hertz, phase = offset_of(scan.plan, fit)
+    hertz += 0 if to is None else (scan.axes.centre - to) * scan.axes.frequency
+    tau = float(np.nan_to_num(scan.facts[scan.rows[0], 1])) + np.arange(mean.shape[-1]) * scan.axes.dwell
+    return {"aligned": mean[0] * np.exp(-1j * (2 * np.pi * hertz * tau + phase))}
+
+
+def _on_singlets(dwell: float, fid: Array, facts: Array, used: Array, wanted: Array) -> dict[str, Array]:
+    scan, out = singlet_fitter(facts, dwell, fid.shape[-1]), np.full(fid[:, 0].shape, np.nan, np.complex64)
+    for v in np.flatnonzero(wanted & used.any()):
+        if scan is not None:
+            out[v] = _aligned(scan, fid[v, used].mean(axis=0, dtype=complex)[None]).get("aligned", np.nan)
+    return {"aligned": out}
+
+
+def aligned_means(ds: xr.Dataset, basis: xr.DataArray, options: dict[str, Any]) -> xr.DataArray:
+    """(subject, voxel, time): each voxel's mean, aligned by a fit of the basis, on an axis centred on water."""
+    ds, setup = prepare(ds, basis, options)
+    to = float(ds["centre"][0]) if np.ptp(ds["centre"].values) == 0 else WATER_PPM
+    found = map_fits(
+        partial(_aligned, to=to), ds, setup, {"aligned": _SIGNAL}, sizes={"time": setup.points}, seconds=0.0015
+    )
+    return found["aligned"].assign_attrs(centre=to)
+
+
+def _mean(names: list[str], aligned: Array, wanted: Array, *others: Array) -> dict[str, Array]:
+    chosen = wanted & np.isfinite(aligned).all(axis=1)
+    out = {"n_voxels": np.array(chosen.sum())}
+    for name, values in zip(["fid", *names], [aligned, *others], strict=True):
+        # The water signals of different voxels would cancel; their magnitudes add as their amounts do.
+        values = np.abs(values[chosen]) if name == "water" else values[chosen]
+        out[name] = (
+            values.mean(axis=0, dtype=complex if values.ndim > 1 else float)
+            if len(values)
+            else np.full(values.shape[1:], np.nan)
+        )
+    return out
+
+
+def _wanted(ds: xr.Dataset, region: str | xr.DataArray, min_fraction: float) -> xr.DataArray:
+    inside = xr.DataArray(ds["i"].variable >= 0)
+    if isinstance(region, xr.DataArray) and region.dtype == bool and set(region.dims) <= set(VOXEL):
+        return inside & (region.sel(subject=ds["subject"].values) if "subject" in region.indexes else region).variable
+    if not isinstance(region, str) or region not in ("all", "gm", "wm"):
+        raise input_error(
+            "region", "it is not known.", "Give 'all', 'gm', 'wm', or a boolean DataArray (subject, voxel)."
+        )
+    if region != "all" and region not in ds:
+        raise input_error("region", "the cohort has no tissue fractions.", "Open it with tissue= (--tissue).")
+    return inside if region == "all" else inside & (ds[region].variable >= min_fraction)
+
+
+def region_average(ds: xr.Dataset, region: str | xr.DataArray = "all", *, min_fraction: float = 0.6) -> xr.Dataset:
+    """A single-voxel cohort: each subject's spectra in a region, aligned in frequency and phase, and averaged.
+
+    region : "all"; "gm" or "wm" for voxels with at least `min_fraction` of it; or a boolean (subject, voxel).
+
+    Water and tissue fractions are averaged alike. `n_voxels` counts the voxels; with none, the signal is NaN.
+    """
+    ds = one_echo(ds)
+    wanted = _wanted(ds, region, number_between("min_fraction", min_fraction, 0, 1))
+    inputs = [ds["fid"], scan_facts(ds), usable(ds), wanted]
+    each = map_voxels(_on_singlets, inputs, {"aligned": _SIGNAL}, shared=dwell_of(ds), seconds_per_voxel=0.001)
+    names = [name for name in ("water", *TISSUES) if name in ds]
+    outputs = {name: _SIGNAL if name in ("fid", "water") else ((), "float32") for name in ("fid", *names)}
+    found = map_scans(
+        _mean,
+        [each["aligned"], wanted, *(ds[name] for name in names)],
+        outputs | {"n_voxels": ((), "int32")},
+        shared=names,
+    )
+    found = found.expand_dims("voxel", 1)
+    found["fid"] = found["fid"].expand_dims("acquisition", 2)
+    source = _as_averaged(ds).drop_dims("voxel")
+    one = np.ones((ds.sizes["subject"], 1), int)
+    places = {name: (VOXEL, 0 * one) for name in "ijk"} | {"grid": (("subject", "axis"), one.repeat(3, 1))}
+    source = source.assign_coords(places)
+    label = region if isinstance(region, str) else "mask"
+    return finish(found, source, COHORT, "region_average", region=label, min_fraction=min_fraction)

@@ -1,0 +1,1 @@
+"""From spectra to amplitudes: options, plan, fit, quality and concentrations."""

@@ -1,0 +1,1 @@
+"""From raw transients to spectra that can be fitted. Each step is lazy."""

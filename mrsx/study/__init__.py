@@ -1,0 +1,1 @@
+"""Which files make which scans: folders, BIDS, manifests, catalogs and the store."""

@@ -1,0 +1,1 @@
+"""Error bars within a voxel: the bootstrap, ER-ARSOS, model error and their budget."""

@@ -1,0 +1,80 @@
+"""A user's function in the place of the fitter."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mrsx.apply import Outputs, blank_outputs, fill_in, map_voxels, subject_keys
+from mrsx.errors import input_error
+from mrsx.fitting.scan_fitter import echoes_of, scan_facts
+from mrsx.kernels.jit import Array
+from mrsx.kernels.turns import out_of_turn
+from mrsx.schema.cohort import stored_transients
+from mrsx.schema.fit import Status
+
+Function = Callable[[Array], Any]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`function` takes a signal (time), or (echo, time) for several echoes."""
+
+    function: Function
+    labels: tuple[str, ...]
+
+    def __call__(self, signals: Array) -> Array:
+        found = out_of_turn(self.function)(signals[0] if len(signals) == 1 else signals)
+        return np.array([found[label] for label in self.labels] if isinstance(found, Mapping) else found, float).ravel()
+
+
+def probed(ds: xr.Dataset, basis: Any, function: Function | None, options: Mapping[str, Any]) -> Estimator | None:
+    """Learn what the function returns by giving it one made-up decay. None if the fitter is to be used."""
+    if function is None and callable(basis) and not isinstance(basis, xr.DataArray):
+        function, basis = basis, None
+    if (basis is None) == (function is None) or (function is not None and options):
+        raise input_error(
+            "basis", "there must be a basis or an estimator, and not both.", "Options of the fit go with a basis."
+        )
+    if function is None:
+        return None
+    facts = scan_facts(ds).values[0, stored_transients(ds).values[0]]
+    decay = np.exp(-np.linspace(0, 10, ds.sizes["time"]) * (1 - 3j))
+    echoes = len(echoes_of(facts[:, 0], facts[:, 1])[0])
+    found = function(decay if echoes == 1 else np.tile(decay, (echoes, 1)))
+    if np.iscomplexobj(list(found.values()) if isinstance(found, Mapping) else found):
+        raise input_error("estimator", "it returns complex values.", "Return real numbers.")
+    count = np.size(found)
+    labels = (
+        found if isinstance(found, Mapping) else [f"estimate_{n}" for n in range(count)] if count > 1 else ["estimate"]
+    )
+    return Estimator(function, tuple(labels))
+
+
+def map_estimates(
+    per_voxel: Callable[..., Mapping[str, Any]],
+    ds: xr.Dataset,
+    estimator: Estimator,
+    outputs: Outputs,
+    used: xr.DataArray,
+    sizes: Mapping[str, int],
+) -> xr.Dataset:
+    """Run ``per_voxel(estimator, transients, rows, facts, key)`` on each voxel whose transients are finite."""
+    sizes = {"metabolite": len(estimator.labels), **sizes}
+
+    def kernel(
+        shared: Estimator, fid: Array, place: Array, facts: Array, in_use: Array, key: Array
+    ) -> dict[str, Array]:
+        out, rows = blank_outputs(outputs, sizes, len(fid)), np.flatnonzero(in_use)
+        for v in np.flatnonzero(place >= 0):
+            found: Mapping[str, Any] = {"status": Status.NOT_FINITE if len(rows) else Status.EMPTY}
+            if len(rows) and np.isfinite(fid[v, rows]).all():
+                found = {"status": Status.OK, **per_voxel(shared, fid[v, rows], rows, facts, int(key))}
+            fill_in(out, v, found)
+        return out
+
+    inputs = [ds["fid"], ds["i"], scan_facts(ds), used, subject_keys(ds)]
+    result = map_voxels(kernel, inputs, outputs, sizes=sizes, shared=estimator, seconds_per_voxel=0.02)
+    return result.assign_coords(metabolite=np.array(estimator.labels, dtype=object))

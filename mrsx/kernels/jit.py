@@ -1,19 +1,17 @@
 """The one way in which kernels are compiled, and the one place that limits BLAS threads."""
 
-import hashlib
-import os
-import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
+
+from mrsx.kernels.cache import KernelCache
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,34 +25,15 @@ unsigned: Any = np.uint64
 integer: Any = np.int64
 
 
-@cache
-def _digest(path: Path) -> str:
-    """Numba watches only a function's own file, not its callees'. This covers the kernels that it imports."""
-    text = path.read_text(encoding="utf-8") if path.is_file() else ""
-    imported = re.findall(r"^from mrsx\.kernels\.([\w.]+) import", text, flags=re.MULTILINE)
-    parts = [_digest(Path(__file__).parent / f"{name.replace('.', '/')}.py") for name in imported]
-    return hashlib.sha256("".join([text, *parts]).encode()).hexdigest()[:16]
-
-
-def _cache_folder(function: Callable[..., Any]) -> str:
-    home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return os.path.join(os.path.expanduser(home), "mrsx", _digest(Path(function.__code__.co_filename)))
-
-
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    config: Any = numba.config
     options: dict[str, Any] = dict(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
     # A callee that stays a call exists in several copies, each optimised anew and rounding in its own way. Which one
     # is linked depends on what the process has loaded or compiled before.
     options["forceinline"] = True
-    usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder(function)
-    try:
-        return cast(Function, numba.njit(function, cache=True, **options))
-    except RuntimeError:  # no folder can be written
-        return cast(Function, numba.njit(function, **options))
-    finally:
-        config.CACHE_DIR = usual
+    dispatcher: Any = numba.njit(function, **options)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 _lock = threading.Lock()

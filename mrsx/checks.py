@@ -15,6 +15,15 @@ def positive(name: str, value: Any, unit: str, most: float = np.inf) -> float:
     return float(value)
 
 
+def start_time(name: str, value: Any) -> float:
+    """Check the seconds from the echo top to the first point. Only a whole echo starts long before its top."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise input_error(name, f"{value!r} is not a number.", "Give seconds from the echo top to the first point.")
+    if not -0.3 < value < 0.05:
+        raise input_error(name, f"{value:g} cannot be in seconds.", f"If that is ms, give {value / 1000:g}.")
+    return float(value)
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Check a count or a seed."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mrsx import limits
 from mrsx.basis.sequences import is_edited, recognise
-from mrsx.errors import input_error
+from mrsx.errors import input_error, warn
 from mrsx.formats.nifti_values import NiftiValues, stream
 from mrsx.formats.recording import Recording
 from mrsx.formats.volumes import DEFLATE_RATIO, MM_PER_UNIT
@@ -131,6 +131,19 @@ def _affine(header: Any) -> NDArray[np.float64] | None:
     return affine
 
 
+def _excited_box(value: Any, path: str) -> NDArray[np.float64] | None:
+    if value is None:
+        return None
+    try:
+        box = np.array(value, float).reshape(4, 4)
+    except (TypeError, ValueError, OverflowError):
+        box = np.zeros((4, 4))
+    if not np.isfinite(box).all() or not np.linalg.det(box):
+        warn(f"{path}: its VOI is not the 4 x 4 affine of a box, so the excited volume is taken as unknown.")
+        return None
+    return box
+
+
 def _shape(header: Any, path: str) -> tuple[int, ...]:
     count, *sizes = (int(n) for n in header["dim"])
     if int(header["datatype"]) not in _COMPLEX or not 4 <= count <= 7:
@@ -185,6 +198,7 @@ def read_nifti(source: PathLike, sidecar: Mapping[str, Any] | None = None) -> Re
         nucleus=str(_first(meta.get("ResonantNucleus")) or "1H").strip().upper()[:8],
         sequence=_sequence(meta, path),
         affine=_affine(header),
+        excited_box=_excited_box(meta.get("VOI"), path),
         repetition_time=as_number(meta.get("RepetitionTime")),
         mixing_time=as_number(meta.get("MixingTime")),
         echo_time=_per_transient("EchoTime", meta, sizes, others, path),

@@ -49,6 +49,7 @@ class Recording:
     nucleus: str = "1H"
     sequence: str = ""
     affine: NDArray[np.float64] | None = None
+    excited_box: NDArray[np.float64] | None = None
     repetition_time: float = np.nan
     mixing_time: float = np.nan
     # One value, or one for each transient.

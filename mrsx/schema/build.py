@@ -34,6 +34,12 @@ def _spread(name: str, value: Any, shape: tuple[int, ...], low: float, high: flo
     return values
 
 
+def _matrices(name: str, value: ArrayLike, scans: int) -> np.ndarray:
+    if np.shape(value)[-2:] != (4, 4):
+        raise input_error(name, f"it has the shape {np.shape(value)}.", "Give a 4 x 4 matrix, or one for each subject.")
+    return _spread(name, value, (scans, 4, 4), -1e6, 1e6, "mm")
+
+
 def from_array(
     fid: Any,
     dims: Sequence[str] | None = None,
@@ -47,6 +53,9 @@ def from_array(
     acquisition_start: ArrayLike = 0.0,
     subjects: Sequence[str] | None = None,
     sequence: str = "",
+    affine: ArrayLike | None = None,
+    grid: Sequence[int] | None = None,
+    excited_box: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Make a cohort from a NumPy or Dask array of complex signals.
 
@@ -59,6 +68,9 @@ def from_array(
     echo_time, acquisition_start : seconds; one value, one per acquisition, or (subject, acquisition).
     repetition_time : seconds; one value, or one per subject.
     subjects, sequence : labels of the scans; the name of the pulse sequence, for `basis_for`.
+    grid : voxels along i, j and k, which `voxel` runs through with k fastest. By default they lie in one row.
+    affine : mm; 4 x 4, or one for each subject, from (i, j, k) to the scanner. By default the identity.
+    excited_box : mm; likewise, from the cube -0.5 to 0.5 to the excited volume, as `VOI` in NIfTI-MRS.
 
     >>> ds = from_array(np.ones((3, 64), complex), ("voxel", "time"), dwell=5e-4, frequency=123.2)
     >>> ds.fid.shape
@@ -80,14 +92,16 @@ def from_array(
     labels = [f"sub-{n + 1:02d}" for n in range(scans)] if subjects is None else [str(s) for s in subjects]
     if len(labels) != scans:
         raise input_error("subjects", f"there are {len(labels)} labels for {scans} scans.", "Give one for each.")
+    shape = (voxels, 1, 1) if grid is None else (*grid, 1, 1)[:3]
+    if np.prod(shape) != voxels or min(shape) < 1:
+        raise input_error("grid", f"{shape} does not hold {voxels} voxels.", "Give the voxels along i, j and k.")
+    places = np.unravel_index(np.arange(voxels), shape)
     values = {
         "subject": np.array(labels, dtype=object),
         "time": np.arange(sizes["time"]) * _spread("dwell", dwell, (), 1e-7, 0.02, "seconds"),
-        "i": np.tile(np.arange(voxels), (scans, 1)),
-        "j": np.zeros((scans, voxels), int),
-        "k": np.zeros((scans, voxels), int),
-        "grid": np.tile([voxels, 1, 1], (scans, 1)),
-        "affine": np.tile(np.eye(4), (scans, 1, 1)),
+        **{name: np.tile(place, (scans, 1)) for name, place in zip("ijk", places, strict=True)},
+        "grid": np.tile(shape, (scans, 1)),
+        "affine": _matrices("affine", np.eye(4) if affine is None else affine, scans),
         "frequency": _spread("frequency", frequency, (scans,), 5, 2000, "MHz"),
         "centre": _spread("centre", centre, (scans,), -20, 20, "ppm"),
         "nucleus": np.full(scans, "1H", dtype=object),
@@ -97,6 +111,8 @@ def from_array(
         "echo_time": _spread("echo_time", echo_time, (scans, transients), 0, LONGEST_ECHO_TIME, "seconds"),
         "acquisition_start": _spread("acquisition_start", acquisition_start, (scans, transients), -1, 1, "seconds"),
     }
+    if excited_box is not None:
+        values["excited_box"] = _matrices("excited_box", excited_box, scans)
     if not np.isfinite([values["frequency"], values["centre"]]).all():
         raise input_error("frequency", "it, or the centre, is missing.", "Give it in MHz, and the centre in ppm.")
     coords = {name: (COHORT[name].dims, value) for name, value in values.items()}

@@ -34,6 +34,9 @@ COORDINATES = {
     "k": Variable(VOXEL, "int32", "", "third index in the grid; -1 for padding", fill=-1),
     "grid": Variable(("subject", "axis"), "int32", "", "voxels along i, j and k, masked ones included"),
     "affine": Variable(("subject", "row", "column"), "float64", "mm", "from (i, j, k) to the scanner"),
+    "excited_box": Variable(
+        ("subject", "row", "column"), "float64", "mm", "from the cube -0.5 to 0.5 to the VOI in the scanner; or NaN"
+    ),
     "frequency": Variable(_SCAN, "float64", "MHz", "spectrometer frequency"),
     "centre": Variable(_SCAN, "float64", "ppm", "chemical shift at 0 Hz"),
     "nucleus": Variable(_SCAN, "str", "", "observed nucleus", fill=""),

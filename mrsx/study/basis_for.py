@@ -11,7 +11,7 @@ import xarray as xr
 from mrsx.basis.band import FIELD_TOLERANCE
 from mrsx.basis.sequences import MIXING_TIME, SEQUENCES, recognise
 from mrsx.basis.simulate import simulate_basis
-from mrsx.errors import input_error, warn
+from mrsx.errors import input_error, name_some, warn
 from mrsx.formats.basis import read_basis
 from mrsx.schema.cohort import dwell_of, stored_transients, validate
 
@@ -42,6 +42,17 @@ def _mixing_time(ds: xr.Dataset) -> float:
     return float(np.nan_to_num(times[0], nan=MIXING_TIME))
 
 
+def _listed_basis(ds: xr.Dataset) -> str | None:
+    """The file that a manifest names for these scans."""
+    listed = json.loads(ds.attrs.get("basis_files", "{}"))
+    paths = {listed.get(str(subject)) for subject in ds["subject"].values}
+    if len(paths) > 1:
+        names = name_some(sorted(os.path.basename(path or "none") for path in paths))
+        fix = "Take the scans of one basis at a time, as in `for _, scans in ds.groupby('site')`, or use mrsx.run."
+        raise input_error("basis", f"the manifest names several for these scans ({names}).", fix)
+    return paths.pop()
+
+
 @lru_cache(maxsize=4)
 def _simulated(arguments: str) -> xr.DataArray:
     """The scans of a run ask one by one, and mostly for the same."""
@@ -49,11 +60,13 @@ def _simulated(arguments: str) -> xr.DataArray:
 
 
 def basis_for(ds: xr.Dataset, *, sequence: str | None = None, **options: Any) -> xr.DataArray:
-    """The basis that a catalog entry names, or else one simulated for the scans' sequence, field and echo times.
+    """The basis that a manifest or catalog names, or else one simulated for the scans' sequence, field and timing.
 
     `sequence` replaces the recorded one. `options` go to `simulate_basis`: `te1` and `mixing_time`, say.
     """
     ds, entry = validate(ds), json.loads(ds.attrs.get("catalog_basis", "{}"))
+    if sequence is None and (listed := _listed_basis(ds)):
+        return read_basis(listed)
     if sequence is None and "path" in entry:
         return read_basis(entry["path"])
     simulated = json.loads(ds.attrs.get("simulate_cohort", "{}"))

@@ -8,6 +8,7 @@ from typing import Any
 from mrsx import limits
 from mrsx.errors import InputError, input_error, name_some, warn
 from mrsx.formats.sheets import read_sheet
+from mrsx.study.derivatives import anatomy_of
 from mrsx.study.folders import Found, natural, stem
 from mrsx.study.manifest import column_name, is_identifying
 from mrsx.text import parse_json, read_text
@@ -108,7 +109,9 @@ def read_bids(root: Path, wanted: list[str]) -> list[Found]:
         columns |= {"session": f"ses-{own['ses']}"} if "ses" in own else {}
         references = {k: v for k, v in _references(path, waters.get(path.parent, []), root).items() if k in wanted}
         label = short if per_folder[path.parent] == 1 else stem(path)
-        found.append({"file": path, "subject": label, "columns": columns, **references})
+        found.append(
+            {"file": path, "subject": label, "columns": columns, "derived": anatomy_of(root, path), **references}
+        )
     absent = sorted({_entities(path)["sub"] for path in scans} - set(people))
     if absent and (root / "participants.tsv").is_file():
         warn(f"{root / 'participants.tsv'}: it has no row for {name_some(f'sub-{label}' for label in absent)}.")

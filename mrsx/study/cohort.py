@@ -26,6 +26,7 @@ def open_cohort(
     psf: str | float | None = None,
     echo_time: float | None = None,
     repetition_time: float | None = None,
+    acquisition_start: Any = None,
     conjugate: bool = False,
     as_transients: bool = False,
     crop: bool = False,
@@ -43,6 +44,7 @@ def open_cohort(
         as in ``{"gm": [3, 42], "wm": [2, 41], "csf": 4}``. For a single voxel, three fractions will do.
     psf : weight the fractions by the point-spread function: "sinc", "hamming", or a Gaussian's FWHM in voxels.
     dwell, frequency, echo_time, repetition_time : seconds and MHz, where a file lacks them or has them wrong.
+    acquisition_start : seconds from the echo top to the first point, likewise. One for all scans, or a list.
     conjugate : mirror the spectra, for files written in the opposite sign convention.
     as_transients : the signals of a jMRUI file are repeats of one voxel.
     crop : cut scans of different dwell time or length to a common axis.
@@ -68,4 +70,6 @@ def open_cohort(
     for subject, failure in failures.items():
         warn(f"{subject} is left out. {failure}")
     ds = join_scans(opened, crop=crop)
+    if bases := {each.scan.subject: str(each.scan.basis) for each in opened if each.scan.basis}:
+        ds.attrs["basis_files"] = json.dumps(bases)
     return ds.assign_attrs(unreadable=json.dumps({s: str(e) for s, e in failures.items()})) if failures else ds

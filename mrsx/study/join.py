@@ -189,6 +189,9 @@ def _coordinates(scans: Sequence[OpenScan], transients: int) -> dict[str, Any]:
     if any(waters):
         values["water_echo_time"] = [water.echo_time.min() if water else np.nan for water in waters]
         values["water_repetition_time"] = [water.repetition_time if water else np.nan for water in waters]
+    if any(fid.excited_box is not None for fid in fids):
+        unknown = np.full((4, 4), np.nan)
+        values["excited_box"] = [unknown if fid.excited_box is None else fid.excited_box for fid in fids]
     coords = {name: (COHORT[name].dims, value) for name, value in values.items()}
     return coords | geometry([(scan.voxels, scan.fid.grid, scan.fid.affine) for scan in scans])
 

@@ -6,6 +6,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from mrsx.checks import start_time
 from mrsx.errors import input_error, warn
 from mrsx.formats.sheets import read_sheet
 from mrsx.study.folders import Found
@@ -13,6 +14,8 @@ from mrsx.text import as_number
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 _FILES = ("file", "water", "ecc", "mask", "tissue", "gm", "wm", "csf")
+# These name files only if their cells look like paths: t1 could as well be a score at a first visit.
+_FILES_OR_VALUES = ("basis", "t1", "atlas", "transform")
 _NOTHING = ("", "n/a", "na", "none", "-")
 # Columns that would carry who a patient is into every table and report.
 _IDENTIFYING = re.compile(
@@ -72,15 +75,36 @@ def _columns(header: list[str], path: Path) -> list[str]:
     return ["" if name in private else name for name in names]
 
 
+def _file_columns(names: list[str], rows: list[tuple[int, list[str]]], path: Path) -> list[str]:
+    columns = list(_FILES)
+    for name in (name for name in _FILES_OR_VALUES if name in names):
+        cells = {row[names.index(name)] for _, row in rows}
+        cells = {cell for cell in cells if cell.lower() not in _NOTHING}
+        looks_like_path = any(re.search(r"[/\\]|\.[A-Za-z]\w*\"?$", cell) for cell in cells)
+        if not cells or looks_like_path or any(os.path.exists(_locate(cell, path.parent)) for cell in cells):
+            columns.append(name)
+        else:
+            warn(f"{path}: its column {name} names no files, so it is kept as a plain column, and gives no {name}.")
+    return columns
+
+
+def _acquisition_start(cell: str, where: str) -> Found:
+    if cell.lower() in _NOTHING:
+        return {}
+    number = as_number(cell)
+    return {"acquisition_start": start_time(f"{where}, acquisition_start", cell if np.isnan(number) else number)}
+
+
 def read_manifest(path: Path) -> list[Found]:
     def is_header(cells: list[str]) -> bool:
         return "file" in map(column_name, cells)
 
     header, rows = read_sheet(path, is_header, "the column file")
     names, found, seen = _columns(header, path), [], dict[str, int]()
+    file_columns = _file_columns(names, rows, path)
     for number, cells in rows:
         where, row = (f"{path}, row {number}", {name: cell for name, cell in zip(names, cells, strict=True) if name})
-        row |= {name: "" for name in _FILES if row.get(name, "x").lower() in _NOTHING}
+        row |= {name: "" for name in file_columns if row.get(name, "x").lower() in _NOTHING}
         if (subject := row.pop("subject", None)) == "" or not row["file"]:
             if not row["file"]:
                 warn(f"{where}: it names no file, and is left out.")
@@ -92,7 +116,8 @@ def read_manifest(path: Path) -> list[Found]:
                 where, cause, "Give each scan its own label, and name the person in a column participant."
             )
         tissue = _tissue(row, path.parent, where)
-        entry: Found = {name: _locate(cell, path.parent) for name in _FILES if (cell := row.pop(name, ""))}
+        entry: Found = {name: _locate(cell, path.parent) for name in file_columns if (cell := row.pop(name, ""))}
+        entry |= _acquisition_start(row.pop("acquisition_start", ""), where)
         found.append(entry | ({"tissue": tissue} if tissue else {}) | {"subject": subject, "columns": row})
     if not found:
         raise input_error(path, "it lists no scans.", "Add a row for each below the header.")

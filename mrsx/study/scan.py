@@ -21,6 +21,7 @@ from mrsx.study.bids import sidecar_of
 from mrsx.text import reading
 
 _LONGEST = {"echo_time": LONGEST_ECHO_TIME, "repetition_time": LONGEST_REPETITION_TIME, "mixing_time": 1.0}
+LATER_FILES = ("basis", "t1", "atlas", "transform")
 
 
 @dataclass(frozen=True)
@@ -39,17 +40,24 @@ class Scan:
     frequency: float | None = None
     echo_time: float | None = None
     repetition_time: float | None = None
+    acquisition_start: float | None = None
     conjugate: bool = False
     as_transients: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)
+    # Opening does not read these. The steps that use them do.
+    basis: Path | None = None
+    t1: Path | None = None
+    atlas: Path | None = None
+    transform: Path | None = None
 
     def files(self) -> list[Path]:
         tissue = self.tissue if isinstance(self.tissue, tuple) else (self.tissue,)
         return [path for path in (self.file, self.water, self.ecc, self.mask, *tissue) if isinstance(path, Path)]
 
     def digest(self) -> str:
-        """Of the files' content and how they are read. Moving or touching a file does not change it."""
+        """Of the files that opening reads, and how they are read. Moving or touching a file does not change it."""
         roles = {n: "file" for n in ("file", "water", "ecc", "mask") if getattr(self, n)} | {"columns": ""}
+        roles |= dict.fromkeys(LATER_FILES, "")
         numbers = self.tissue if isinstance(self.tissue, tuple) and isinstance(self.tissue[0], float) else None
         total = hashlib.sha256(repr(vars(self) | roles | {"tissue": numbers}).encode())
         for path in self.files():
@@ -117,9 +125,18 @@ def _with_times(recording: Recording, scan: Scan, *, reference: bool) -> Recordi
     return replace(recording, **found)
 
 
+def _with_start(recording: Recording, start: float) -> Recording:
+    own = recording.acquisition_start
+    if own.any() and not np.allclose(own, start, rtol=0, atol=1e-6):
+        warn(f"{recording.source}: its acquisition starts at {own[0]:g} s, but {start:g} was given, and is used.")
+    return replace(recording, acquisition_start=np.full(1, start))
+
+
 def _checked(recording: Recording, scan: Scan, fallback: Recording | None = None) -> Recording:
     if recording.nucleus not in ("1H", "H1", "H"):
         raise input_error(recording.source, f"it is a {recording.nucleus} scan.", "mrsx fits only 1H so far.")
+    if scan.acquisition_start is not None:
+        recording = _with_start(recording, scan.acquisition_start)
     if not abs(recording.centre) < 20 or not (np.abs(recording.acquisition_start) < 1).all():
         cause = "its centre (ppm) or the start of its acquisition (s) is not possible."
         raise input_error(recording.source, cause, "Correct the header.")

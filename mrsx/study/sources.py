@@ -8,6 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from mrsx.checks import start_time
 from mrsx.errors import input_error, warn
 from mrsx.formats.kinds import Kind, kind_of
 from mrsx.study.bids import is_bids, read_bids
@@ -152,6 +153,17 @@ def tissue_each(tissue: Any, labels: Any, count: int) -> list[Any]:
     return [_one_tissue(item) for item in one_each("tissue", items or [None], count)]
 
 
+def _scan(given: dict[str, Any], entry: Found) -> Scan:
+    """Anatomy from BIDS derivatives gives way to the user's, along with all that was derived from it."""
+    derived = entry.pop("derived", {})
+    if given["t1"] is not None:
+        derived = {}
+    if given["tissue"] is not None:
+        derived.pop("labels", None)
+    derived = {name: value for name, value in derived.items() if given.get(name) is None}
+    return Scan(**given | derived | entry)
+
+
 def find_scans(
     source: Any,
     *,
@@ -162,11 +174,15 @@ def find_scans(
     labels: Any = None,
     dwell: Any = None,
     frequency: Any = None,
+    acquisition_start: Any = None,
+    t1: Any = None,
+    atlas: Any = None,
+    transform: Any = None,
     **options: Any,
 ) -> list[Scan]:
     """The scans of a file, a pattern, a folder, a BIDS folder, a manifest, or a list of these.
 
-    `water`, `ecc`, `mask`, `tissue`, `dwell` and `frequency` are one for all scans or a list in their order.
+    Each named option but `labels` is one for all scans or a list in their order.
     They replace what is found in a folder or BIDS, and fill the cells that a manifest leaves empty.
     `options` are further fields of `Scan`. A missing file among several fails only when its scan is opened.
     """
@@ -175,8 +191,11 @@ def find_scans(
     files, count = [entry["file"] for entry in found], len(found)
     if twice := [str(path) for path, n in Counter(files).items() if n > 1]:
         warn(f"{', '.join(twice[:3])}: listed more than once. Each copy counts as a subject of its own.")
+    named_files = {"water": water, "ecc": ecc, "mask": mask, "t1": t1, "atlas": atlas, "transform": transform}
+    starts = one_each("acquisition_start", acquisition_start, count)
     given: dict[str, list[Any]] = {
-        **{name: paths_each(name, v, count) for name, v in (("water", water), ("ecc", ecc), ("mask", mask))},
+        **{name: paths_each(name, value, count) for name, value in named_files.items()},
+        "acquisition_start": [None if start is None else start_time("acquisition_start", start) for start in starts],
         "tissue": tissue_each(tissue, labels, count),
         "labels": [None if labels is None else parse_labels(labels)] * count,
         "dwell": one_each("dwell", dwell, count),
@@ -187,4 +206,4 @@ def find_scans(
     shared = [options | {name: values[n] for name, values in given.items()} for n in range(count)]
     for entry, subject in zip(found, subjects, strict=True):
         entry["subject"] = subject
-    return [Scan(**fields | entry) for fields, entry in zip(shared, found, strict=True)]
+    return [_scan(fields, entry) for fields, entry in zip(shared, found, strict=True)]

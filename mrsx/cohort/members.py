@@ -12,9 +12,10 @@ from mrsx.basis.relaxation import PURE_WATER
 from mrsx.cohort.region_average import aligned_means, one_echo, region_average
 from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.concentrations import can_quantify, water_scale
-from mrsx.fitting.scan_fitter import ScanFitter, Setup, prepare, scan_facts
+from mrsx.fitting.scan_fitter import ScanFitter, Setup, prepare
 from mrsx.kernels.jit import Array
 from mrsx.schema.core import VOXEL
+from mrsx.schema.sampling import Sampling, samplings
 
 _SAME_PLACE = 0.5  # mm, at any corner of the grid
 _SAME_FIELD = 2e-3  # peaks 3 ppm from the centre then agree within 0.006 ppm
@@ -25,7 +26,7 @@ class Members:
     ds: xr.Dataset
     setup: Setup
     spectra: xr.DataArray  # (subject, voxel, time); NaN where a subject has none
-    facts: Array  # of the average, as one transient
+    sampling: Sampling  # of the average, as one transient
     labels: Array  # of the participants, sorted
     owner: Array  # (subject): the participant's index
     coords: dict[str, Any]  # of the voxels
@@ -133,15 +134,21 @@ def members_of(
     aligned, (factor, unit) = aligned_means(ds, basis, options), _factors(ds, setup, scale)
     scaled = xr.DataArray((aligned.variable * factor.astype(np.float32)).transpose(*VOXEL, "time"))
     spectra, coords = _in_common_order(ds, scaled, correspond)
-    facts = scan_facts(ds).values[:, 0]
-    common = [np.fmax.reduce(facts[:, 0]), facts[0, 1], np.median(facts[:, 2]), aligned.attrs["centre"], 1]
+    scans = samplings(ds).values
+    common = Sampling(
+        dwell=setup.dwell,
+        frequency=float(np.median([scan.frequency for scan in scans])),
+        centre=aligned.attrs["centre"],
+        echo_time=np.fmax.reduce([scan.echo_time[:1] for scan in scans]),
+        start=scans[0].start[:1],
+    )
     labels, owner = np.unique(ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True)
-    return Members(ds, setup, spectra, np.array([common]), labels.astype(object), owner, coords, unit)
+    return Members(ds, setup, spectra, common, labels.astype(object), owner, coords, unit)
 
 
 def _each_voxel(shared: Any, spectra: Array) -> dict[str, Array]:
-    per_voxel, setup, facts, owner, outputs, sizes = shared
-    scan, out = ScanFitter(setup, facts, np.full(1, True)), blank_outputs(outputs, sizes, len(spectra))
+    per_voxel, setup, sampling, owner, outputs, sizes = shared
+    scan, out = ScanFitter(setup, sampling, np.full(1, True)), blank_outputs(outputs, sizes, len(spectra))
     for v, voxel in enumerate(spectra):
         good = np.isfinite(voxel).all(axis=1)
         counts = np.bincount(owner[good], minlength=owner.max() + 1)
@@ -164,7 +171,7 @@ def map_members(
     sizes = {"metabolite": len(setup.labels), "member": len(members.labels), **sizes}
     outputs = {name: output for name, output in outputs.items() if setup.has_ratio or "ratio" not in name}
     stacked = members.spectra.rename(subject="scan").transpose("voxel", "scan", "time").expand_dims("subject")
-    shared = per_voxel, setup, members.facts, members.owner, outputs, sizes
+    shared = per_voxel, setup, members.sampling, members.owner, outputs, sizes
     result = map_voxels(_each_voxel, [stacked], outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds)
     result = setup.label(result.isel(subject=0)).assign_coords(members.coords)
     result = result.assign_coords(member=members.labels) if "member" in result.dims else result

@@ -10,12 +10,13 @@ from mrsx.apply import finish, map_scans, map_voxels
 from mrsx.basis.relaxation import TISSUES
 from mrsx.checks import number_between
 from mrsx.errors import input_error, name_some
-from mrsx.fitting.scan_fitter import ScanFitter, combined, map_fits, prepare, scan_facts
+from mrsx.fitting.scan_fitter import ScanFitter, map_fits, prepare
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.report import offset_of
 from mrsx.preprocessing.reference import singlet_fitter
-from mrsx.schema.cohort import COHORT, WATER_PPM, dwell_of, stored_transients, usable
+from mrsx.schema.cohort import COHORT, WATER_PPM, stored_transients, usable
 from mrsx.schema.core import VOXEL
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 _SIGNAL = (("time",), "complex64")
 
@@ -56,12 +57,12 @@ def _aligned(scan: ScanFitter, transients: Array, place: Any = None, *, to: floa
         return {}
     hertz, phase = offset_of(scan.plan, fit)
     hertz += 0 if to is None else (scan.axes.centre - to) * scan.axes.frequency
-    tau = float(np.nan_to_num(scan.facts[scan.rows[0], 1])) + np.arange(mean.shape[-1]) * scan.axes.dwell
+    tau = scan.sampling.of(scan.rows[:1]).tau(mean.shape[-1])[0]
     return {"aligned": mean[0] * np.exp(-1j * (2 * np.pi * hertz * tau + phase))}
 
 
-def _on_singlets(dwell: float, fid: Array, facts: Array, used: Array, wanted: Array) -> dict[str, Array]:
-    scan, out = singlet_fitter(facts, dwell, fid.shape[-1]), np.full(fid[:, 0].shape, np.nan, np.complex64)
+def _on_singlets(_: None, fid: Array, sampling: Sampling, used: Array, wanted: Array) -> dict[str, Array]:
+    scan, out = singlet_fitter(sampling, fid.shape[-1]), np.full(fid[:, 0].shape, np.nan, np.complex64)
     for v in np.flatnonzero(wanted & used.any()):
         if scan is not None:
             out[v] = _aligned(scan, fid[v, used].mean(axis=0, dtype=complex)[None]).get("aligned", np.nan)
@@ -114,8 +115,8 @@ def region_average(ds: xr.Dataset, region: str | xr.DataArray = "all", *, min_fr
     """
     ds = one_echo(ds)
     wanted = _wanted(ds, region, number_between("min_fraction", min_fraction, 0, 1))
-    inputs = [ds["fid"], scan_facts(ds), usable(ds), wanted]
-    each = map_voxels(_on_singlets, inputs, {"aligned": _SIGNAL}, shared=dwell_of(ds), seconds_per_voxel=0.001)
+    inputs = [ds["fid"], samplings(ds), usable(ds), wanted]
+    each = map_voxels(_on_singlets, inputs, {"aligned": _SIGNAL}, seconds_per_voxel=0.001)
     names = [name for name in ("water", *TISSUES) if name in ds]
     outputs = {name: _SIGNAL if name in ("fid", "water") else ((), "float32") for name in ("fid", *names)}
     found = map_scans(

@@ -11,7 +11,6 @@ from mrsx.basis import relaxation
 from mrsx.basis.relaxation import PURE_WATER, TISSUES, constants_for, time_of, visible
 from mrsx.checks import positive
 from mrsx.errors import input_error, name_some, warn
-from mrsx.fitting.scan_fitter import combined
 from mrsx.kernels.jit import Array
 from mrsx.kernels.water import water_amplitude
 from mrsx.schema.cohort import (
@@ -25,6 +24,7 @@ from mrsx.schema.cohort import (
 from mrsx.schema.core import SIGNAL, VOXEL
 from mrsx.schema.errors import BOOTSTRAP
 from mrsx.schema.processing import QUANTITIES, WATER_FLAGS
+from mrsx.schema.sampling import combined
 from mrsx.text import PathLike
 
 ASSUMED = {"gm": 0.5, "wm": 0.5, "csf": 0.0}

@@ -23,23 +23,15 @@ from mrsx.kernels.lcm.fitter import Fitter, Solution
 from mrsx.kernels.lcm.report import summary
 from mrsx.kernels.lcm.survey import spectra_of
 from mrsx.names import reported
-from mrsx.schema.cohort import dwell_of, stored_transients, usable, validate
+from mrsx.schema.cohort import dwell_of, stored_transients, usable
 from mrsx.schema.fit import Status
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 SECONDS_PER_FIT = 0.004
 SECONDS_PER_REFIT = 0.0006
 _OTHER_ECHO_TIME = 1e-3
 # Noise alone lets the metabolites explain a chi-square of about this much, and this much more for each.
 _NOISE_EVIDENCE = (25.0, 2.5)
-
-
-def echoes_of(echo_time: Array, start: Array) -> tuple[Array, Array]:
-    """The distinct (echo time, start) pairs, with -1 for an unknown echo time, and each transient's pair."""
-    pairs = np.stack([np.nan_to_num(echo_time, nan=-1.0), np.nan_to_num(start)], axis=1).round(7)
-    if (pairs == pairs[0]).all():
-        return pairs[:1], np.zeros(len(pairs), int)
-    distinct, which = np.unique(pairs, axis=0, return_inverse=True)
-    return distinct, which.ravel()
 
 
 @dataclass(frozen=True)
@@ -63,11 +55,9 @@ class Setup:
     def per_proton(self) -> float:
         return self.options.signal_per_proton or self.basis.singlet.per_proton
 
-    def axes(self, facts: Array) -> tuple[Axes, Array]:
-        """The axes of these transients (transient, fact), and the echo that each belongs to."""
-        pairs, echo = echoes_of(facts[:, 0], facts[:, 1])
-        times, starts = (tuple(column.tolist()) for column in pairs.T)
-        return Axes(self.dwell, self.points, float(facts[0, 2]), float(facts[0, 3]), times, starts), echo
+    def axes(self, sampling: Sampling) -> Axes:
+        times, starts = (tuple(column.tolist()) for column in sampling.echoes()[0].T)
+        return Axes(self.dwell, self.points, sampling.frequency, sampling.centre, times, starts)
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
         result.attrs.update(basis=self.basis.source, basis_hash=self.basis.digest)
@@ -80,10 +70,11 @@ class Setup:
 class ScanFitter:
     """`rows` are the transients in use, and `echo` says which echo each of them belongs to."""
 
-    def __init__(self, setup: Setup, facts: Array, used: Array, key: int = 0) -> None:
+    def __init__(self, setup: Setup, sampling: Sampling, used: Array, key: int = 0) -> None:
         self.setup, self.key, self.rows = setup, int(key), np.flatnonzero(used)
-        self.facts = facts
-        self.axes, self.echo = setup.axes(facts[self.rows])
+        self.sampling = sampling
+        self.axes = setup.axes(sampling.of(self.rows))
+        self.echo = sampling.of(self.rows).echo_index()
         self.counts = np.bincount(self.echo)
         self.weight = np.sqrt(self.counts / self.counts.max())
         self.plan = make_plan(setup.basis, self.axes, setup.options)
@@ -128,19 +119,9 @@ class ScanFitter:
 PerVoxel = Callable[..., Mapping[str, Any]]
 
 
-def scan_facts(ds: xr.Dataset) -> xr.DataArray:
-    """(subject, acquisition, fact): all that a kernel needs to know of a scan, as one small input."""
-    sizes = {dim: ds.sizes[dim] for dim in ("subject", "acquisition")}
-    defaults = {"echo_time": np.nan, "acquisition_start": 0, "frequency": 0, "centre": 0, "cycle_length": 1}
-    columns = [
-        ds.variables.get(name, xr.Variable((), value)).set_dims(sizes).values for name, value in defaults.items()
-    ]
-    return xr.DataArray(np.stack(columns, axis=-1).astype(float), dims=(*sizes, "fact"))
-
-
 def scan_axes(ds: xr.Dataset, setup: Setup) -> list[Axes]:
-    pairs = zip(scan_facts(ds).values, stored_transients(ds).values, strict=True)
-    return [setup.axes(facts[stored] if stored.any() else facts[:1])[0] for facts, stored in pairs]
+    pairs = zip(samplings(ds).values, stored_transients(ds).values, strict=True)
+    return [setup.axes(sampling.of(stored if stored.any() else [0])) for sampling, stored in pairs]
 
 
 def _check_scans(ds: xr.Dataset, setup: Setup) -> None:
@@ -167,16 +148,6 @@ def _check_scans(ds: xr.Dataset, setup: Setup) -> None:
         warn(f"{name_some(labels)}: {note}")
 
 
-def combined(ds: xr.Dataset) -> xr.Dataset:
-    """A valid cohort with no coil dim, and its signals' dims in the usual order."""
-    ds = validate(ds)
-    if ds.sizes.get("coil", 1) > 1:
-        raise input_error("cohort", "its coils are not combined.", "Call preprocess or combine_coils first.")
-    ds = ds.isel(coil=0, drop=True) if "coil" in ds.dims else ds
-    order = ("subject", "voxel", "acquisition", "time")
-    return ds if ds["fid"].dims == order else ds.transpose(*order, ...)
-
-
 def prepare(ds: xr.Dataset, basis: Any, options: Mapping[str, Any]) -> tuple[xr.Dataset, Setup]:
     ds = combined(ds)
     if "nucleus" in ds.coords and (other := set(map(str, ds["nucleus"].values)) - {"1H"}):
@@ -190,12 +161,12 @@ def prepare(ds: xr.Dataset, basis: Any, options: Mapping[str, Any]) -> tuple[xr.
     return ds, setup
 
 
-def _each_voxel(shared: Any, fid: Array, place: Array, facts: Array, used: Array, key: Array) -> dict[str, Array]:
+def _each_voxel(shared: Any, fid: Array, place: Array, sampling: Sampling, used: Array, key: Array) -> dict[str, Array]:
     per_voxel, setup, outputs, sizes = shared
     out = blank_outputs(outputs, sizes, len(fid))
     scan, failure = None, Status.EMPTY
     try:
-        scan = ScanFitter(setup, facts, used, int(key)) if used.any() else None
+        scan = ScanFitter(setup, sampling, used, int(key)) if used.any() else None
     except InputError:  # `prepare` has named this scan
         failure = Status.NO_BASIS
     for v in np.flatnonzero(place[:, 0] >= 0):
@@ -218,6 +189,6 @@ def map_fits(
     outputs = {name: o for name, o in outputs.items() if setup.has_ratio or not name.startswith("ratio")}
     indices = [ds[name].transpose("subject", "voxel").values for name in "ijk"]
     place = xr.DataArray(np.stack(indices, axis=-1), dims=("subject", "voxel", "axis"))
-    inputs = [ds["fid"], place, scan_facts(ds), usable(ds) if used is None else used, subject_keys(ds)]
+    inputs = [ds["fid"], place, samplings(ds), usable(ds) if used is None else used, subject_keys(ds)]
     shared = per_voxel, setup, outputs, sizes
     return setup.label(map_voxels(_each_voxel, inputs, outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds))

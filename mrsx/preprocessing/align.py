@@ -9,11 +9,11 @@ import xarray as xr
 from mrsx.apply import map_scans, map_voxels
 from mrsx.checks import positive
 from mrsx.errors import input_error
-from mrsx.fitting.scan_fitter import combined, echoes_of, scan_facts
 from mrsx.kernels.jit import Array
 from mrsx.kernels.registration import best_match, centred, cut_band, matches, register, trial_shifts, unturn
-from mrsx.preprocessing.steps import BANDS, FID, Scan, recorded, verdict
-from mrsx.schema.cohort import dwell_of, stored_transients
+from mrsx.preprocessing.steps import BANDS, FID, recorded, verdict
+from mrsx.schema.cohort import stored_transients
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 _PER_TRANSIENT = (("acquisition",), "float32")
 _SHARED_PASSES = 2
@@ -21,7 +21,6 @@ _SHARED_PASSES = 2
 
 @dataclass(frozen=True)
 class _Alignment:
-    dwell: float
     band: tuple[float, float]
     max_shift: float  # ppm
     guard: bool
@@ -31,9 +30,9 @@ class _Alignment:
         return trial_shifts(self.max_shift * frequency)
 
 
-def _turned(how: _Alignment, fid: Array, facts: Array, hertz: Array, phase: Array) -> dict[str, Array]:
+def _turned(how: _Alignment, fid: Array, sampling: Sampling, hertz: Array, phase: Array) -> dict[str, Array]:
     """`hertz` and `phase` are (acquisition), or (voxel, acquisition)."""
-    tau = Scan(facts, how.dwell).tau(fid.shape[-1]).astype(np.float32)
+    tau = sampling.tau(fid.shape[-1]).astype(np.float32)
     hertz, phase = (np.broadcast_to(values, fid.shape[:2]).astype(np.float32) for values in (hertz, phase))
     out = np.empty_like(fid)
     for v in range(len(fid)):
@@ -41,33 +40,31 @@ def _turned(how: _Alignment, fid: Array, facts: Array, hertz: Array, phase: Arra
     return {"fid": out, "transient_shift": hertz, "transient_phase": phase}
 
 
-def _align_each(how: _Alignment, fid: Array, facts: Array, stored: Array) -> dict[str, Array]:
-    scan, (hertz, phase) = Scan(facts, how.dwell), np.zeros((2, *fid.shape[:2]))
-    for v, voxel in enumerate(fid):
-        for rows, start in scan.echoes(voxel, stored):
-            if len(rows) > 1:
-                band = cut_band(voxel[rows], how.dwell, *scan.hertz(how.band), start)
-                hertz[v, rows], phase[v, rows] = register(band, how.trials(facts[0, 2]), guard=how.guard)
-    return _turned(how, fid, facts, hertz, phase)
+def _align_each(how: _Alignment, fid: Array, sampling: Sampling, stored: Array) -> dict[str, Array]:
+    hertz, phase = np.zeros((2, *fid.shape[:2]))
+    for v, rows, start in sampling.signals(fid, stored):
+        if len(rows) > 1:
+            band = cut_band(fid[v, rows], sampling.dwell, *sampling.hertz(how.band), start)
+            hertz[v, rows], phase[v, rows] = register(band, how.trials(sampling.frequency), guard=how.guard)
+    return _turned(how, fid, sampling, hertz, phase)
 
 
 def _match_each(
-    width: int, how: _Alignment, fid: Array, facts: Array, stored: Array, hertz: Array, phase: Array
+    width: int, how: _Alignment, fid: Array, sampling: Sampling, stored: Array, hertz: Array, phase: Array
 ) -> dict[str, Array]:
-    scan, trials = Scan(facts, how.dwell), how.trials(facts[0, 2])
+    trials = how.trials(sampling.frequency)
     curves = np.zeros((*fid.shape[:2], width), np.complex64)
-    for v, voxel in enumerate(fid):
-        for rows, start in scan.echoes(voxel, stored):
-            if len(rows) > 1:
-                band = cut_band(voxel[rows], how.dwell, *scan.hertz(how.band), start)
-                curves[v, rows, : len(trials)] = matches(band, hertz[rows], phase[rows], trials)
+    for v, rows, start in sampling.signals(fid, stored):
+        if len(rows) > 1:
+            band = cut_band(fid[v, rows], sampling.dwell, *sampling.hertz(how.band), start)
+            curves[v, rows, : len(trials)] = matches(band, hertz[rows], phase[rows], trials)
     return {"curves": curves}
 
 
-def _pool(how: _Alignment, curves: Array, facts: Array) -> dict[str, Array]:
+def _pool(how: _Alignment, curves: Array, sampling: Sampling) -> dict[str, Array]:
     """Each voxel is matched with its own mean, so the voxels' curves agree in phase and simply add."""
-    total, (hertz, phase) = curves.sum(axis=0, dtype=complex), np.zeros((2, len(facts)))
-    echo, trials = echoes_of(facts[:, 0], facts[:, 1])[1], how.trials(facts[0, 2])
+    total, (hertz, phase) = curves.sum(axis=0, dtype=complex), np.zeros((2, len(sampling.start)))
+    echo, trials = sampling.echo_index(), how.trials(sampling.frequency)
     for e in np.unique(echo):
         if len(rows := np.flatnonzero((echo == e) & total.any(axis=1))):
             found = centred(*best_match(total[rows, : len(trials)], trials))
@@ -76,20 +73,20 @@ def _pool(how: _Alignment, curves: Array, facts: Array) -> dict[str, Array]:
 
 
 def _align_together(how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tuple[str, ...], str]]) -> xr.Dataset:
-    facts, stored = scan_facts(ds), stored_transients(ds)
+    sampling, stored = samplings(ds), stored_transients(ds)
     drift = xr.Dataset({"hertz": stored * 0.0, "phase": stored * 0.0})
     sizes, curves = (
         {"trial": len(how.trials(float(ds["frequency"].max())))},
         {"curves": (("acquisition", "trial"), "complex64")},
     )
     for _ in range(_SHARED_PASSES):
-        inputs = [ds["fid"], facts, stored, *drift.data_vars.values()]
+        inputs = [ds["fid"], sampling, stored, *drift.data_vars.values()]
         matched = map_voxels(partial(_match_each, sizes["trial"]), inputs, curves, sizes=sizes, shared=how)
         pooled = map_scans(
-            _pool, [matched["curves"], facts], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
+            _pool, [matched["curves"], sampling], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
         )
         drift = verdict(pooled, ds)
-    inputs = [ds["fid"], facts, *drift.data_vars.values()]
+    inputs = [ds["fid"], sampling, *drift.data_vars.values()]
     return map_voxels(_turned, inputs, outputs, shared=how)
 
 
@@ -106,11 +103,11 @@ def align_transients(
     ds = combined(ds)
     if on not in BANDS:
         raise input_error("on", f"{on!r} is not known.", "Give 'metabolites' or 'water'.")
-    how = _Alignment(dwell_of(ds), BANDS[on], positive("max_shift", max_shift, "ppm", 1), bool(guard))
+    how = _Alignment(BANDS[on], positive("max_shift", max_shift, "ppm", 1), bool(guard))
     outputs = {"fid": FID, "transient_shift": _PER_TRANSIENT, "transient_phase": _PER_TRANSIENT}
     if shared:
         found = _align_together(how, ds, outputs)
     else:
-        inputs = [ds["fid"], scan_facts(ds), stored_transients(ds)]
+        inputs = [ds["fid"], samplings(ds), stored_transients(ds)]
         found = map_voxels(_align_each, inputs, outputs, shared=how, seconds_per_voxel=1e-4 * ds.sizes["acquisition"])
     return recorded(ds, found, "align_transients", on=on, shared=bool(shared), max_shift=max_shift, guard=bool(guard))

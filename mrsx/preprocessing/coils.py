@@ -5,21 +5,19 @@ import xarray as xr
 
 from mrsx.apply import map_voxels
 from mrsx.errors import input_error
-from mrsx.fitting.scan_fitter import combined, scan_facts
 from mrsx.kernels.coils import coil_weights
 from mrsx.kernels.jit import Array
 from mrsx.kernels.water import eddy_phase, is_signal
-from mrsx.preprocessing.steps import FID, Scan, recorded
-from mrsx.schema.cohort import dwell_of, usable, validate
+from mrsx.preprocessing.steps import FID, recorded
+from mrsx.schema.cohort import usable, validate
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 _REFERENCE = (("time",), "complex64")
 
 
-def _combine(
-    shared: tuple[float, list[str]], fid: Array, facts: Array, used: Array, *references: Array
-) -> dict[str, Array]:
-    dwell, names = shared
-    signals, ppm = (dict(zip(["fid", *names], [fid, *references], strict=True)), Scan(facts, dwell).ppm(fid.shape[-1]))
+def _combine(names: list[str], fid: Array, sampling: Sampling, used: Array, *references: Array) -> dict[str, Array]:
+    signals = dict(zip(["fid", *names], [fid, *references], strict=True))
+    ppm = sampling.ppm(fid.shape[-1])
     out = {name: np.full(values[:, 0].shape, np.nan, np.complex64) for name, values in signals.items()}
     out["coil_weights"] = np.full(fid.shape[:2], np.nan, np.complex64)
     for v, voxel in enumerate(fid):
@@ -31,7 +29,7 @@ def _combine(
             continue
         waters = (reference[v, live] for reference in references)
         water = next((w for w in waters if np.isfinite(w).all() and any(map(is_signal, w))), None)
-        weights = coil_weights(voxel[np.ix_(live, rows)], water, ppm, dwell)
+        weights = coil_weights(voxel[np.ix_(live, rows)], water, ppm, sampling.dwell)
         out["coil_weights"][v, live] = weights
         for name, values in signals.items():
             out[name][v] = np.tensordot(weights, values[v, live], 1)
@@ -49,10 +47,10 @@ def combine_coils(ds: xr.Dataset) -> xr.Dataset:
     names = [name for name in ("water", "ecc") if name in ds]
     if lacking := [name for name in names if "coil" not in ds[name].dims]:
         raise input_error(lacking[0], "it has no coils, but the scan has.", "Give the reference before combination.")
-    inputs = [ds["fid"].transpose(..., "coil", "acquisition", "time"), scan_facts(ds), usable(ds)]
+    inputs = [ds["fid"].transpose(..., "coil", "acquisition", "time"), samplings(ds), usable(ds)]
     inputs += [ds[name].transpose(..., "coil", "time") for name in names]
     outputs = {"fid": FID, "coil_weights": (("coil",), "complex64"), **dict.fromkeys(names, _REFERENCE)}
-    found = map_voxels(_combine, inputs, outputs, shared=(dwell_of(ds), names), seconds_per_voxel=0.002)
+    found = map_voxels(_combine, inputs, outputs, shared=names, seconds_per_voxel=0.002)
     weights = names[0] if names else "the signal itself"
     return recorded(ds.drop_dims("coil"), found.rename(coil="channel"), "combine_coils", weights_from=weights)
 

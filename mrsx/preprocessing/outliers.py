@@ -5,33 +5,33 @@ import xarray as xr
 
 from mrsx.apply import map_scans, map_voxels
 from mrsx.checks import positive
-from mrsx.fitting.scan_fitter import combined, echoes_of, scan_facts
 from mrsx.kernels.jit import Array
 from mrsx.kernels.registration import cut_band, distances
-from mrsx.preprocessing.steps import BANDS, Scan, recorded, verdict
-from mrsx.schema.cohort import dwell_of, stored_transients, usable
+from mrsx.preprocessing.steps import BANDS, recorded, verdict
+from mrsx.schema.cohort import stored_transients, usable
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 _FEWEST = 5
 _MOST_REJECTED = 1 / 3
 
 
-def _distances(dwell: float, fid: Array, facts: Array, used: Array) -> dict[str, Array]:
+def _distances(_: None, fid: Array, sampling: Sampling, used: Array) -> dict[str, Array]:
     """NaN for a voxel with no signal, and infinite for a transient that is not finite among others that are."""
-    scan, out = Scan(facts, dwell), np.full(fid.shape[:2], np.nan)
-    for v, voxel in enumerate(fid):
-        for rows, start in scan.echoes(voxel, used):
-            out[v, used & np.isnan(out[v])] = np.inf
-            band = cut_band(voxel[rows], dwell, *scan.hertz(BANDS["metabolites"]), start)
-            out[v, rows] = distances(band) if len(rows) >= _FEWEST else 1.0
+    out = np.full(fid.shape[:2], np.nan)
+    for v, rows, start in sampling.signals(fid, used):
+        out[v, used & np.isnan(out[v])] = np.inf
+        band = cut_band(fid[v, rows], sampling.dwell, *sampling.hertz(BANDS["metabolites"]), start)
+        out[v, rows] = distances(band) if len(rows) >= _FEWEST else 1.0
     return {"distance": out}
 
 
-def _decide(threshold: float, distance: Array, facts: Array, used: Array, stored: Array) -> dict[str, Array]:
+def _decide(threshold: float, distance: Array, sampling: Sampling, used: Array, stored: Array) -> dict[str, Array]:
     distance = distance[np.isfinite(distance).any(axis=1)].astype(float)
     finite = np.isfinite(distance)
     score = np.where(finite, distance, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
     rejected = used & (2 * finite.sum(axis=0) < len(distance))
-    echo, cycle = echoes_of(facts[:, 0], facts[:, 1])[1], np.arange(len(used)) // int(facts[0, 4])
+    echo = sampling.echo_index()
+    cycle = np.arange(len(used)) // sampling.cycle_length
     for e in np.unique(echo):
         rows = np.flatnonzero((echo == e) & used & ~rejected & (score > 0))
         if len(rows) < _FEWEST:
@@ -52,9 +52,9 @@ def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
     on a log scale, or if it is not finite. Phase cycles go whole, and never more than a third of the transients.
     """
     ds, threshold = combined(ds), positive("threshold", threshold, "a number of SDs")
-    facts, used, along = scan_facts(ds), usable(ds), ("acquisition",)
-    inputs = [ds["fid"], facts, used]
-    each = map_voxels(_distances, inputs, {"distance": (along, "float32")}, shared=dwell_of(ds))
+    sampling, used, along = samplings(ds), usable(ds), ("acquisition",)
+    inputs = [ds["fid"], sampling, used]
+    each = map_voxels(_distances, inputs, {"distance": (along, "float32")})
     outputs = {"rejected": (along, "bool"), "outlier_score": (along, "float32")}
-    found = map_scans(_decide, [each["distance"], facts, used, stored_transients(ds)], outputs, shared=threshold)
+    found = map_scans(_decide, [each["distance"], sampling, used, stored_transients(ds)], outputs, shared=threshold)
     return recorded(ds, verdict(found, ds), "reject_outliers", threshold=threshold)

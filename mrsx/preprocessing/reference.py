@@ -1,5 +1,6 @@
 """Referencing of chemical shift and phase."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from mrsx.basis.peaks import peak_basis
 from mrsx.basis.reference import unpack
 from mrsx.errors import InputError
 from mrsx.fitting.options import fit_options
-from mrsx.fitting.scan_fitter import ScanFitter, Setup, combined, scan_facts
+from mrsx.fitting.scan_fitter import ScanFitter, Setup
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.report import offset_of
-from mrsx.preprocessing.steps import FID, Scan, recorded
-from mrsx.schema.cohort import dwell_of, usable
+from mrsx.preprocessing.steps import FID, recorded
+from mrsx.schema.cohort import usable
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 _SINGLETS: dict[str, Any] = {"NAA": [(2.008, 3)], "Cr": [(3.027, 3)], "Cho": [(3.21, 9)], "NAAG": [(2.042, 3)]}
 _OPTIONS = {
@@ -24,31 +26,31 @@ _OPTIONS = {
 }
 
 
-def singlet_fitter(facts: Array, dwell: float, points: int) -> ScanFitter | None:
+def singlet_fitter(sampling: Sampling, points: int) -> ScanFitter | None:
     """The fitter with only the main singlets as its basis; None if they lie outside the bandwidth."""
-    plain = np.array([[np.nan, 0.0, *facts[0, 2:]]])
+    plain, dwell = replace(sampling, echo_time=np.full(1, np.nan), start=np.zeros(1)), sampling.dwell
     try:
-        basis = peak_basis(_SINGLETS, frequency=facts[0, 2], centre=facts[0, 3], dwell=dwell, points=points)
+        basis = peak_basis(_SINGLETS, frequency=sampling.frequency, centre=sampling.centre, dwell=dwell, points=points)
         return ScanFitter(Setup(unpack(basis), fit_options(**_OPTIONS), dwell, points), plain, np.full(1, True))
     except InputError:
         return None
 
 
-def _reference(dwell: float, fid: Array, facts: Array, used: Array) -> dict[str, Array]:
-    scan, points, out = Scan(facts, dwell), fid.shape[-1], fid.copy()
-    singlets = singlet_fitter(facts, dwell, points)
-    tau = scan.tau(points)
+def _reference(shared: None, fid: Array, sampling: Sampling, used: Array) -> dict[str, Array]:
+    dwell, points, out = sampling.dwell, fid.shape[-1], fid.copy()
+    singlets = singlet_fitter(sampling, points)
+    tau = sampling.tau(points)
     shift, phase = np.full((2, len(fid)), np.nan)
     tau = tau if np.ptp(tau[:, 0]) else tau[:1]
     for v, voxel in enumerate(fid):
-        rows, start = next(scan.echoes(voxel, used), (None, 0.0))
+        _, rows, start = next(sampling.signals(voxel[None], used), (0, None, 0.0))
         if singlets is None or rows is None or start > dwell:
             continue
         top = min(round(max(0.0, -start) / dwell), points // 2)
         mean = np.pad(voxel[rows, top:].mean(axis=0, dtype=complex), (0, top))
         if (fit := singlets.locate(mean[None])) is not None:
             hertz, phase[v] = offset_of(singlets.plan, fit)
-            shift[v] = -hertz / facts[0, 2]
+            shift[v] = -hertz / sampling.frequency
             out[v] *= np.exp(-1j * (2 * np.pi * hertz * tau + phase[v])).astype(np.complex64)
     return {"fid": out, "reference_shift": shift, "reference_phase": phase}
 
@@ -61,6 +63,6 @@ def reference_spectra(ds: xr.Dataset) -> xr.Dataset:
     """
     ds, one = combined(ds), ((), "float32")
     outputs = {"fid": FID, "reference_shift": one, "reference_phase": one}
-    inputs = [ds["fid"], scan_facts(ds), usable(ds)]
-    found = map_voxels(_reference, inputs, outputs, shared=dwell_of(ds), seconds_per_voxel=0.001)
+    inputs = [ds["fid"], samplings(ds), usable(ds)]
+    found = map_voxels(_reference, inputs, outputs, seconds_per_voxel=0.001)
     return recorded(ds, found, "reference_spectra", on="NAA, Cr and Cho")

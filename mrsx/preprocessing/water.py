@@ -8,11 +8,11 @@ import xarray as xr
 
 from mrsx.apply import map_voxels
 from mrsx.checks import ppm_range, whole_number
-from mrsx.fitting.scan_fitter import combined, scan_facts
 from mrsx.kernels.hsvd import COMPONENTS, band_model, subtract
 from mrsx.kernels.jit import Array
-from mrsx.preprocessing.steps import BANDS, FID, Scan, recorded
-from mrsx.schema.cohort import dwell_of, stored_transients, usable
+from mrsx.preprocessing.steps import BANDS, FID, recorded
+from mrsx.schema.cohort import stored_transients, usable
+from mrsx.schema.sampling import Sampling, combined, samplings
 
 # A band is left alone unless it stands this far above the metabolites: the baseline deals with less.
 _TALL = 1.5
@@ -20,7 +20,6 @@ _TALL = 1.5
 
 @dataclass(frozen=True)
 class _Removal:
-    dwell: float
     bands: tuple[tuple[float, float], ...]
     components: int
 
@@ -29,21 +28,20 @@ def _tallest(spectrum: Array, ppm: Array, band: tuple[float, float]) -> float:
     return float(spectrum[(ppm > band[0]) & (ppm < band[1])].max(initial=0))
 
 
-def _remove(how: _Removal, fid: Array, facts: Array, stored: Array, used: Array) -> dict[str, Array]:
-    scan, out, removed = Scan(facts, how.dwell), fid.copy(), np.zeros(len(fid))
-    ppm, smooth = scan.ppm(fid.shape[-1]), np.hanning(2 * fid.shape[-1])[fid.shape[-1] :]
-    for v, voxel in enumerate(fid):
-        for rows, start in scan.echoes(voxel, stored):
-            # Before the echo top a signal grows, which no sum of decays can follow.
-            if start < 0 or not used[rows].any():
-                continue
-            mean = voxel[rows[used[rows]]].mean(axis=0, dtype=complex)
-            spectrum = np.abs(scipy.fft.fft(mean * smooth))
-            peaks = _tallest(spectrum, ppm, (BANDS["metabolites"][0], 3.4)) + 1e-300
-            heights = {band: _tallest(spectrum, ppm, band) / peaks for band in how.bands}
-            if tall := [scan.hertz(band) for band, height in heights.items() if height > _TALL]:
-                out[v, rows] = subtract(voxel[rows], mean, band_model(mean, how.dwell, tall, how.components))
-                removed[v] = min(max(removed[v], *heights.values()), 1e30)
+def _remove(how: _Removal, fid: Array, sampling: Sampling, stored: Array, used: Array) -> dict[str, Array]:
+    out, removed = fid.copy(), np.zeros(len(fid))
+    ppm, smooth = sampling.ppm(fid.shape[-1]), np.hanning(2 * fid.shape[-1])[fid.shape[-1] :]
+    for v, rows, start in sampling.signals(fid, stored):
+        # Before the echo top a signal grows, which no sum of decays can follow.
+        if start < 0 or not used[rows].any():
+            continue
+        mean = fid[v, rows[used[rows]]].mean(axis=0, dtype=complex)
+        spectrum = np.abs(scipy.fft.fft(mean * smooth))
+        peaks = _tallest(spectrum, ppm, (BANDS["metabolites"][0], 3.4)) + 1e-300
+        heights = {band: _tallest(spectrum, ppm, band) / peaks for band in how.bands}
+        if tall := [sampling.hertz(band) for band, height in heights.items() if height > _TALL]:
+            out[v, rows] = subtract(fid[v, rows], mean, band_model(mean, sampling.dwell, tall, how.components))
+            removed[v] = min(max(removed[v], *heights.values()), 1e30)
     return {"fid": out, "removed": removed}
 
 
@@ -67,7 +65,7 @@ def remove_water(
         for name, band, on in (("water", water_band, water), ("lipid", lipid_band, lipid))
         if on
     }
-    how = _Removal(dwell_of(ds), tuple(bands.values()), whole_number("components", components, 1))
-    inputs = [ds["fid"], scan_facts(ds), stored_transients(ds), usable(ds)]
+    how = _Removal(tuple(bands.values()), whole_number("components", components, 1))
+    inputs = [ds["fid"], samplings(ds), stored_transients(ds), usable(ds)]
     found = map_voxels(_remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.003)
     return recorded(ds, found, "remove_water", components=how.components, **bands)

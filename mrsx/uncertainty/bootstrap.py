@@ -16,11 +16,8 @@ from mrsx.fitting.scan_fitter import (
     SECONDS_PER_REFIT,
     ScanFitter,
     Setup,
-    combined,
-    echoes_of,
     map_fits,
     prepare,
-    scan_facts,
 )
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.fitter import Solution
@@ -30,6 +27,7 @@ from mrsx.kernels.resampling import draw_residuals, draw_weights, spread_of, uni
 from mrsx.schema.cohort import stored_transients, usable
 from mrsx.schema.errors import BOOTSTRAP
 from mrsx.schema.fit import FIT
+from mrsx.schema.sampling import Sampling, combined, samplings
 from mrsx.uncertainty.estimators import Estimator, Function, map_estimates, probed
 
 FEW_UNITS = 8
@@ -54,10 +52,10 @@ def _resampling(n_resamples: int, seed: int, block: int | None, confidence: floa
     return Resampling(*counts, block, number_between("confidence", confidence, 0.5, 1), *map(bool, switches))
 
 
-def _units(how: Resampling, rows: Array, facts: Array) -> tuple[Array, Array, Array]:
+def _units(how: Resampling, rows: Array, sampling: Sampling) -> tuple[Array, Array, Array]:
     """Each transient's unit and echo, and the number of units in each echo."""
-    echo, stored_echo = (echoes_of(f[:, 0], f[:, 1])[1] for f in (facts[rows], facts))
-    units = units_of(rows, echo, stored_echo, how.block or int(facts[0, 4]))
+    echo = sampling.of(rows).echo_index()
+    units = units_of(rows, echo, sampling.echo_index(), how.block or sampling.cycle_length)
     return units, echo, np.array([units[echo == e].max() + 1 for e in np.unique(echo)])
 
 
@@ -81,7 +79,7 @@ def _refit_all(how: Resampling, scan: ScanFitter, base: Solution, batches: Itera
 
 def _by_fitter(how: Resampling, scan: ScanFitter, transients: Array, place: Array) -> dict[str, Any]:
     base, found = scan.solve(scan.average(transients))
-    units, echo, counts = _units(how, scan.rows, scan.facts)
+    units, echo, counts = _units(how, scan.rows, scan.sampling)
     found["n_units"] = counts.min()
     if base is None or counts.max() < 2:
         return found
@@ -92,9 +90,9 @@ def _by_fitter(how: Resampling, scan: ScanFitter, transients: Array, place: Arra
 
 
 def _by_estimator(
-    how: Resampling, estimator: Estimator, transients: Array, rows: Array, facts: Array, key: int
+    how: Resampling, estimator: Estimator, transients: Array, rows: Array, sampling: Sampling, key: int
 ) -> dict[str, Any]:
-    units, echo, counts = _units(how, rows, facts)
+    units, echo, counts = _units(how, rows, sampling)
     mean = np.stack([transients[echo == e].mean(axis=0, dtype=complex) for e in range(len(counts))])
     found = {"amplitude": estimator(mean), "n_units": counts.min()}
     if counts.max() < 2:
@@ -126,8 +124,8 @@ def _by_residual(how: Resampling, scan: ScanFitter, transients: Array, place: Ar
 def _check_units(ds: xr.Dataset, how: Resampling) -> None:
     """As far as is known without computing: rejections that are still lazy are not counted."""
     used = usable(ds) if usable(ds).chunks is None else stored_transients(ds)
-    pairs = zip(used.values, scan_facts(ds).values, strict=True)
-    counts = [_units(how, np.flatnonzero(rows), facts)[2] if rows.any() else np.zeros(1) for rows, facts in pairs]
+    pairs = zip(used.values, samplings(ds).values, strict=True)
+    counts = [_units(how, np.flatnonzero(rows), sampling)[2] if rows.any() else np.zeros(1) for rows, sampling in pairs]
     labels, averaged = ds["subject"].values, np.array([count.max() < 2 for count in counts])
     if averaged.all():
         raise input_error(name_some(labels), _AVERAGED, _INSTEAD)

@@ -10,12 +10,13 @@ import xarray as xr
 from mrsx.apply import finish, outputs_of
 from mrsx.checks import number_between
 from mrsx.errors import input_error, name_some, warn
-from mrsx.fitting.scan_fitter import SECONDS_PER_REFIT, ScanFitter, combined, map_fits, prepare
+from mrsx.fitting.scan_fitter import SECONDS_PER_REFIT, ScanFitter, map_fits, prepare
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.report import amplitudes, lineshape, lineshape_bounds
 from mrsx.kernels.ranks import gaussian_ratio, rank_signals, recombine, reliability
 from mrsx.schema.cohort import stored_transients
 from mrsx.schema.errors import ER_ARSOS, LINESHAPE
+from mrsx.schema.sampling import combined
 from mrsx.uncertainty.estimators import Estimator, Function, map_estimates, probed
 
 FEWEST = 4

@@ -9,11 +9,11 @@ import xarray as xr
 
 from mrsx.apply import Outputs, blank_outputs, fill_in, map_voxels, subject_keys
 from mrsx.errors import input_error
-from mrsx.fitting.scan_fitter import echoes_of, scan_facts
 from mrsx.kernels.jit import Array
 from mrsx.kernels.turns import out_of_turn
 from mrsx.schema.cohort import stored_transients
 from mrsx.schema.fit import Status
+from mrsx.schema.sampling import Sampling, samplings
 
 Function = Callable[[Array], Any]
 
@@ -40,9 +40,9 @@ def probed(ds: xr.Dataset, basis: Any, function: Function | None, options: Mappi
         )
     if function is None:
         return None
-    facts = scan_facts(ds).values[0, stored_transients(ds).values[0]]
+    sampling = samplings(ds).values[0].of(stored_transients(ds).values[0])
     decay = np.exp(-np.linspace(0, 10, ds.sizes["time"]) * (1 - 3j))
-    echoes = len(echoes_of(facts[:, 0], facts[:, 1])[0])
+    echoes = len(sampling.echoes()[0])
     found = function(decay if echoes == 1 else np.tile(decay, (echoes, 1)))
     if np.iscomplexobj(list(found.values()) if isinstance(found, Mapping) else found):
         raise input_error("estimator", "it returns complex values.", "Return real numbers.")
@@ -61,20 +61,20 @@ def map_estimates(
     used: xr.DataArray,
     sizes: Mapping[str, int],
 ) -> xr.Dataset:
-    """Run ``per_voxel(estimator, transients, rows, facts, key)`` on each voxel whose transients are finite."""
+    """Run ``per_voxel(estimator, transients, rows, sampling, key)`` on each voxel whose transients are finite."""
     sizes = {"metabolite": len(estimator.labels), **sizes}
 
     def kernel(
-        shared: Estimator, fid: Array, place: Array, facts: Array, in_use: Array, key: Array
+        shared: Estimator, fid: Array, place: Array, sampling: Sampling, in_use: Array, key: Array
     ) -> dict[str, Array]:
         out, rows = blank_outputs(outputs, sizes, len(fid)), np.flatnonzero(in_use)
         for v in np.flatnonzero(place >= 0):
             found: Mapping[str, Any] = {"status": Status.NOT_FINITE if len(rows) else Status.EMPTY}
             if len(rows) and np.isfinite(fid[v, rows]).all():
-                found = {"status": Status.OK, **per_voxel(shared, fid[v, rows], rows, facts, int(key))}
+                found = {"status": Status.OK, **per_voxel(shared, fid[v, rows], rows, sampling, int(key))}
             fill_in(out, v, found)
         return out
 
-    inputs = [ds["fid"], ds["i"], scan_facts(ds), used, subject_keys(ds)]
+    inputs = [ds["fid"], ds["i"], samplings(ds), used, subject_keys(ds)]
     result = map_voxels(kernel, inputs, outputs, sizes=sizes, shared=estimator, seconds_per_voxel=0.02)
     return result.assign_coords(metabolite=np.array(estimator.labels, dtype=object))

@@ -1,0 +1,1 @@
+"""The stages of a run, each with its options. `pipeline/table.py` puts them in order."""

@@ -135,6 +135,8 @@ def compare_groups(
     outputs = {name: (tuple(d for d in v.dims if d not in ("voxel", "size")), v.dtype) for name, v in declared.items()}
     sizes, seconds = ({"group": len(names), "contrast": len(names) - 1}, SECONDS_PER_REFIT * max_subsets * len(names))
     result = map_members(_Comparison(how, table, quantity), members, outputs, sizes, seconds)
+    if quantity == "amplitude":
+        result = members.in_unit(result, ["mean", "group_sd", *(name for name in GROUPS if "difference" in name)])
     warn_of_absent(result)
     contrasts = np.array([f"{name} - {names[0]}" for name in names[1:]], dtype=object)
     result = result.assign_coords(group=np.array(list(map(str, names)), dtype=object), contrast=contrasts)

@@ -1,6 +1,6 @@
 """What averaging across subjects starts from: one aligned, scaled spectrum for each participant and voxel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from mrsx.apply import Outputs, blank_outputs, fill_in, map_voxels
-from mrsx.basis.relaxation import PURE_WATER
+from mrsx.basis.relaxation import PURE_WATER, load
 from mrsx.cohort.region_average import aligned_means, one_echo, region_average
 from mrsx.errors import input_error, name_some, warn
-from mrsx.fitting.concentrations import can_quantify, water_scale
 from mrsx.fitting.scan_fitter import ScanFitter, Setup, prepare
+from mrsx.fitting.water_scale import can_quantify, relaxation_tables, water_scale
 from mrsx.kernels.jit import Array
 from mrsx.schema.core import VOXEL
 from mrsx.schema.sampling import Sampling, samplings
@@ -31,6 +31,12 @@ class Members:
     owner: Array  # (subject): the participant's index
     coords: dict[str, Any]  # of the voxels
     unit: str
+    relaxation: Array  # (metabolite): each one's correction, over the common one that the spectra were scaled with
+
+    def in_unit(self, result: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+        """Give the amplitudes that `names` lists each metabolite's own correction for relaxation."""
+        factor = xr.Variable("metabolite", self.relaxation)
+        return result.assign({name: result.variables[name] * factor for name in names})
 
 
 def _check_alike(ds: xr.Dataset) -> None:
@@ -125,6 +131,15 @@ def _factors(ds: xr.Dataset, setup: Setup, scale: Any) -> tuple[xr.Variable, str
     return factor.where(factor > 0), "as scaled"
 
 
+def _own_relaxation(ds: xr.Dataset, setup: Setup, scale: Any, unit: str) -> Array:
+    given = scale if isinstance(scale, Mapping) else {}
+    if unit != "mM" or given.get("metabolite_relaxation") is not None:
+        return np.ones(len(setup.labels))
+    tables = relaxation_tables(ds, ["metabolite", *setup.labels], load(given.get("constants")))
+    factors = tables["metabolite_relaxation"].values
+    return np.nanmedian(factors[:, 1:] / factors[:, :1], axis=0)
+
+
 def members_of(
     ds: xr.Dataset, basis: xr.DataArray, scale: Any, region: Any, correspond: bool, options: dict[str, Any]
 ) -> Members:
@@ -143,7 +158,8 @@ def members_of(
         start=scans[0].start[:1],
     )
     labels, owner = np.unique(ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True)
-    return Members(ds, setup, spectra, common, labels.astype(object), owner, coords, unit)
+    relaxation = _own_relaxation(ds, setup, scale, unit)
+    return Members(ds, setup, spectra, common, labels.astype(object), owner, coords, unit, relaxation)
 
 
 def _each_voxel(shared: Any, spectra: Array) -> dict[str, Array]:

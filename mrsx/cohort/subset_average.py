@@ -130,6 +130,8 @@ def _sweep(members: Members, how: Drawing, sizes: Sequence[int] | None, method: 
     result = map_members(
         kernel, members, outputs, lengths | {"size": len(sizes)}, SECONDS_PER_REFIT * (most + 100) * len(sizes)
     )
+    scaled = [name for name, v in SUBSETS.items() if "metabolite" in v.dims and "ratio" not in name]
+    result = members.in_unit(result, scaled)
     warn_of_absent(result)
     source = xr.Dataset(attrs=members.ds.attrs)
     return finish(

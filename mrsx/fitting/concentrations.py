@@ -1,4 +1,4 @@
-"""Water-scaled concentrations (Gasparovic et al., Magn Reson Med 2006, 55:1219)."""
+"""Water-scaled concentrations, and a last check that they are those of a brain."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,113 +8,34 @@ import xarray as xr
 
 from mrsx.apply import finish, map_voxels
 from mrsx.basis import relaxation
-from mrsx.basis.relaxation import PURE_WATER, TISSUES, constants_for, time_of, visible
-from mrsx.checks import positive
-from mrsx.errors import input_error, name_some, warn
+from mrsx.basis.relaxation import PURE_WATER, TISSUES
+from mrsx.errors import input_error, warn
+from mrsx.fitting.water_scale import ASSUMED, can_quantify, water_scale
 from mrsx.kernels.jit import Array
-from mrsx.kernels.water import water_amplitude
-from mrsx.schema.cohort import (
-    LONGEST_ECHO_TIME,
-    LONGEST_REPETITION_TIME,
-    dwell_of,
-    stored_transients,
-    with_dims,
-    with_loaded_coords,
-)
+from mrsx.schema.cohort import with_dims, with_loaded_coords
 from mrsx.schema.core import SIGNAL, VOXEL
 from mrsx.schema.errors import BOOTSTRAP
 from mrsx.schema.processing import QUANTITIES, WATER_FLAGS
 from mrsx.schema.sampling import combined
 from mrsx.text import PathLike
 
-ASSUMED = {"gm": 0.5, "wm": 0.5, "csf": 0.0}
-LEAST_TISSUE = 0.05
-_MOST_PLAUSIBLE = 500.0  # mM of the reference
+__all__ = ["can_quantify", "quantify", "water_scale"]
+
 _SCALED = ("crlb", "se", "ci_low", "ci_high", "resamples")
-
-
-def _measure(dwell: float, water: Array, start: Array) -> dict[str, Array]:
-    return {"water_amplitude": np.array([water_amplitude(signal, dwell, float(start)) for signal in water])}
-
-
-def _timing(ds: xr.Dataset) -> Array:
-    """(subject, 4): TE and TR of the scan, then of its water. A joint fit of several echoes is at a TE of 0."""
-    echoes = np.where(stored_transients(ds), ds["echo_time"].values, np.nan)
-    shortest, longest = np.fmin.reduce(echoes, axis=1), np.fmax.reduce(echoes, axis=1)
-    own = [
-        np.broadcast_to(ds.coords.get(name, np.nan), len(echoes))
-        for name in ("repetition_time", "water_echo_time", "water_repetition_time")
-    ]
-    water = [np.where(np.isnan(theirs), ours, theirs) for theirs, ours in ((own[1], shortest), (own[2], own[0]))]
-    times = np.stack([np.where(longest - shortest > 1e-7, 0, shortest), own[0], *water], axis=1)
-    possible = (times >= [0, 1e-9] * 2) & (times <= [LONGEST_ECHO_TIME, LONGEST_REPETITION_TIME] * 2)
-    return np.where(possible, times, np.nan)
-
-
-def can_quantify(ds: xr.Dataset) -> bool:
-    """Whether there is water, and some scan with all that the tables need."""
-    if "water" not in ds:
-        return False
-    tabled = np.array([bool(constants_for(frequency)["t2"]) for frequency in ds["frequency"].values])
-    return bool((np.isfinite(_timing(ds)).all(axis=1) & tabled).any())
-
-
-def _tables(ds: xr.Dataset, names: list[str], own: Mapping[str, Any]) -> xr.Dataset:
-    """By subject: the constants, and the share of each signal that relaxation leaves."""
-    rows: dict[str, list[Any]] = {}
-    for frequency, (te, tr, water_te, water_tr) in zip(ds["frequency"].values, _timing(ds), strict=True):
-        c = constants_for(frequency, own)
-        row = {f"water_{kind}": [time_of(c[kind], t) for t in TISSUES] for kind in ("t1", "t2")}
-        row |= {f"metabolite_{kind}": [time_of(c[kind], name) for name in names] for kind in ("t1", "t2")}
-        row["water_content"] = [c["water_content"][t] for t in TISSUES]
-        row["water_seen"] = [visible(c, t, water_te, water_tr) for t in TISSUES]
-        row["metabolite_relaxation"] = [1 / visible(c, name, te, tr) for name in names]
-        for name, values in row.items():
-            rows.setdefault(name, []).append(values)
-    return xr.Dataset(
-        {n: (("subject", "metabolite" if n[0] == "m" else "compartment"), np.array(v)) for n, v in rows.items()}
-    )
-
-
-def _check_timing(ds: xr.Dataset, lacking: Array) -> None:
-    if not lacking.any():
-        return
-    cause = "the echo time or the repetition time is missing, or is not in seconds."
-    fix = (
-        "Give echo_time= and repetition_time= (--echo-time, --repetition-time) when opening, "
-        "or water_concentration and metabolite_relaxation."
-    )
-    if np.isfinite(_timing(ds)[lacking]).all():
-        cause = f"mrsx has no relaxation times for {ds['frequency'].values[lacking][0]:.0f} MHz."
-        fix = "Give t1 and t2 of gm, wm, csf and metabolite as constants= (--constants)."
-    error = input_error(name_some(ds["subject"].values[lacking]), f"no concentrations, because {cause}", fix)
-    if lacking.all():
-        raise error
-    warn(str(error))
-
-
-def _fractions(ds: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """(subject, voxel, compartment), and where they were assumed."""
-    blank = xr.DataArray(np.full(ds["i"].shape, np.nan), dims=VOXEL)
-    gm, wm = (xr.DataArray(ds[t].variable).astype(float) if t in ds else blank for t in TISSUES[:2])
-    csf = xr.DataArray(ds["csf"].variable).astype(float) if "csf" in ds else (1 - gm - wm).clip(0)
-    assumed = (gm + wm + csf).isnull()
-    if gm.chunks is None and (gm + wm + csf > 1.5).any():
-        raise input_error("tissue fractions", "they add up to more than 1.", "Divide percentages by 100.")
-    if assumed.chunks is None and (some := (assumed.values & (ds["i"].values >= 0)).any(axis=1)).any():
-        warn(
-            f"{name_some(ds['subject'].values[some])}: without tissue fractions, "
-            "concentrations assume half grey matter, half white matter and no CSF."
-        )
-    parts = [part.where(~assumed, ASSUMED[t]) for t, part in zip(TISSUES, (gm, wm, csf), strict=True)]
-    return xr.concat(parts, "compartment"), assumed
+# mM of creatine. Brain holds about 4 to 12, and no tissue comes near the last.
+_BRAIN_CREATINE = (2.0, 18.0)
+_IMPOSSIBLE_CREATINE = 500.0
+_CLEAR_SNR = 10.0
+_FEWEST_VOXELS = 8  # of a grid, for a median that speaks for the scan
 
 
 def _matched(ds: xr.Dataset, fit: xr.Dataset) -> xr.Dataset:
     if not isinstance(fit, xr.Dataset) or not {"amplitude", "signal_per_proton"} <= set(fit):
         raise input_error("fit", "it lacks amplitude or signal_per_proton.", "Give the result of fit or bootstrap.")
     fit = with_dims(with_loaded_coords(fit), VOXEL)
-    if not all(np.array_equal(ds[name], fit[name]) for name in ("subject", "i", "j", "k")):
+    places = [name for name in ("subject", "i", "j", "k") if name in fit.variables]
+    same_size = all(ds.sizes[dim] == fit.sizes.get(dim) for dim in VOXEL)
+    if not same_size or not all(ds.variables[name].broadcast_equals(fit.variables[name]) for name in places):
         raise input_error("fit", "its subjects or voxels are not those of the cohort.", "Select the same in both.")
     if fit["signal_per_proton"].isnull().all():
         raise input_error(
@@ -123,45 +44,38 @@ def _matched(ds: xr.Dataset, fit: xr.Dataset) -> xr.Dataset:
     return fit
 
 
-def water_scale(
-    ds: xr.Dataset,
-    names: list[str],
-    *,
-    water_concentration: float | None = None,
-    metabolite_relaxation: float | None = None,
-    constants: PathLike | Mapping[str, Any] | None = None,
-) -> xr.Dataset:
-    """`mm_per_amplitude` for a basis in which one proton gives 1, and all that went into it."""
-    if "water" not in ds:
-        raise input_error("cohort", "it has no water reference.", "Open it with water= (--water).")
-    start = xr.DataArray(np.nan_to_num(ds["acquisition_start"].values[:, 0]), dims="subject")
-    out = map_voxels(_measure, [ds["water"], start], {"water_amplitude": ((), "float64")}, shared=dwell_of(ds))
-    tables, inside = _tables(ds, names, relaxation.load(constants)), xr.DataArray(ds["i"].variable >= 0)
-    if metabolite_relaxation is not None:
-        tables["metabolite_relaxation"][:] = positive("metabolite_relaxation", metabolite_relaxation, "a factor")
-        tables = tables.drop_vars(["metabolite_t1", "metabolite_t2"])
-    lacking = tables["metabolite_relaxation"].isnull().any("metabolite")
-    lacking |= tables["water_seen"].isnull().any("compartment") & (water_concentration is None)
-    _check_timing(ds, lacking.values)
-    if water_concentration is None:
-        fractions, out["tissue_assumed"] = _fractions(ds)
-        tissue, water = (fractions.isel(compartment=[0, 1]).sum("compartment"), fractions * tables["water_content"])
-        tissue = tissue.where(tissue >= LEAST_TISSUE)
-        out["water_concentration"] = (
-            PURE_WATER * (water * tables["water_seen"]).sum("compartment", skipna=False) / tissue
+def _judge(_: None, status: Array, creatine: Array, snr: Array, label: Any, voxels: Array) -> dict[str, Array]:
+    """Mark references that cannot be water, and say what is wrong with the scan. The warnings change no value."""
+    status = np.where(creatine > _IMPOSSIBLE_CREATINE, WATER_FLAGS["not_water"], status)
+    clear = ~(snr < _CLEAR_SNR) & (status > 0)
+    if clear.sum() < min(voxels, _FEWEST_VOXELS):
+        return {"water_status": status}
+    scaled = clear & (status == WATER_FLAGS["ok"]) & np.isfinite(creatine)
+    if np.mean(status[clear] == WATER_FLAGS["not_water"]) > 0.5:
+        warn(
+            f"{label}: no concentrations, because its water reference is water-suppressed, or far too small to be "
+            "water. Give a reference that was recorded without suppression, at the scan's receiver gain."
         )
-        out["tissue_water"] = water.isel(compartment=[0, 1]).sum("compartment") / tissue
-    else:
-        out["water_concentration"] = xr.where(
-            inside, positive("water_concentration", water_concentration, "mM"), np.nan
-        )
-        tables = tables.drop_vars(["water_t1", "water_t2", "water_content"])
-    out["mm_per_amplitude"] = 2 * out["water_concentration"] / out["water_amplitude"] * tables["metabolite_relaxation"]
-    status = xr.where(out["water_concentration"].isnull(), WATER_FLAGS["no_tissue"], WATER_FLAGS["ok"])
-    status = status.where(~lacking, WATER_FLAGS["no_timing"]).where(
-        out["water_amplitude"].notnull(), WATER_FLAGS["no_water"]
-    )
-    return out.assign({**tables.drop_vars("water_seen").data_vars, "water_status": status.where(inside, 0)})
+    elif 2 * scaled.sum() > clear.sum():
+        median = float(np.median(creatine[scaled]))
+        if not _BRAIN_CREATINE[0] < median < _BRAIN_CREATINE[1]:
+            warn(
+                f"{label}: its median creatine is {median:.2g} mM, and a brain holds about 4 to 12. Unless this is "
+                "other tissue or a phantom, check that the water reference has the scan's gain, voxel and sequence, "
+                "and that neither file holds a sum over its transients. Ratios are not affected."
+            )
+    return {"water_status": status}
+
+
+def _checked_status(ds: xr.Dataset, fit: xr.Dataset, status: xr.DataArray, factor: xr.DataArray) -> xr.DataArray:
+    """The status once creatine is known. It warns when it is computed, so that a lazy result stays lazy."""
+    names = list(fit["metabolite"].values)
+    blank = xr.DataArray(np.full([ds.sizes[dim] for dim in VOXEL], np.nan), dims=VOXEL)
+    creatine = (factor * fit["amplitude"].variable).isel(metabolite=names.index("tCr")) if "tCr" in names else blank
+    voxels = ds["grid"].prod("axis") if "grid" in ds.coords else (ds["i"] >= 0).sum("voxel")
+    labels = xr.DataArray(ds["subject"].values.astype(str), dims="subject")
+    inputs = [status, creatine, fit.get("snr", blank), labels, voxels]
+    return map_voxels(_judge, inputs, {"water_status": ((), "uint8")})["water_status"]
 
 
 def quantify(
@@ -172,31 +86,44 @@ def quantify(
     metabolite_relaxation: float | None = None,
     constants: PathLike | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Add `concentration` (mM) and `molality` (mmol/kg), with their errors, to the result of `fit` or `bootstrap`.
+    """Add concentrations, with their errors, to the result of `fit` or `bootstrap`. Lazy if either input is.
 
     concentration = amplitude / water, each per proton, * water_concentration * metabolite_relaxation
 
-    water_concentration : mM of visible water. By default from the tissue fractions, water content and relaxation,
-        per litre of tissue; without fractions, half grey and half white matter are assumed.
-    metabolite_relaxation : one over the visible share of a metabolite, such as exp(TE / T2). By default from tables.
-    constants : changes to the tables, as a mapping or a YAML file: ``{"t2": {"gm": 0.11, "NAA": 0.25}}``.
+    Parameters
+    ----------
+    ds : the cohort that was fitted, with its water reference.
+    fit : the result of `fit` or `bootstrap`.
+    water_concentration : mM of visible water, per litre of tissue. By default from the tissue fractions, the water
+        content, and the reference's relaxation and flip angle. Without fractions, half grey and half white matter
+        are assumed.
+    metabolite_relaxation : one over the visible share of every metabolite, such as exp(TE / T2). By default each
+        metabolite gets its own, from tables.
+    constants : changes to the tables, in seconds and g/ml, as a mapping or a YAML file:
+        ``{"t2": {"gm": 0.11, "NAA": 0.25}}``. By default none.
 
-    The result holds every constant used. `water_status` says why a voxel has no concentration.
+    Returns
+    -------
+    `fit`, with `concentration` (mM), `molality` (mmol/kg), their errors, and every constant used. `water_status`
+    says why a voxel has no concentration. Computing it warns of a scan whose creatine is far from that of a brain.
     """
     ds = combined(ds)
     fit = _matched(ds, fit)
-    given: dict[str, Any] = {"water_concentration": water_concentration, "metabolite_relaxation": metabolite_relaxation}
-    given["constants"] = relaxation.load(constants)
+    given: dict[str, Any] = {
+        "water_concentration": water_concentration,
+        "metabolite_relaxation": metabolite_relaxation,
+        "constants": relaxation.load(constants),
+    }
     out = water_scale(ds, [str(name) for name in fit["metabolite"].values], **given)
-    factor = out["mm_per_amplitude"] = (out["mm_per_amplitude"] * fit["signal_per_proton"].variable).transpose(*SIGNAL)
+    factor = (out["mm_per_amplitude"] * fit["signal_per_proton"].variable).transpose(*SIGNAL)
+    out["water_status"] = _checked_status(ds, fit, out["water_status"], factor)
+    factor = factor.where(out["water_status"] != WATER_FLAGS["not_water"])
+    out["mm_per_amplitude"] = factor
     for name in ("amplitude", *(name for name in _SCALED if name in fit)):
         suffix = "" if name == "amplitude" else f"_{name}"
         out[f"concentration{suffix}"] = factor * fit[name].variable
         if "tissue_water" in out and name in ("amplitude", "crlb"):
             out[f"molality{suffix}"] = out[f"concentration{suffix}"] / out["tissue_water"]
-    if "tCr" in fit["metabolite"].values:
-        creatine = out["concentration"].isel(metabolite=list(fit["metabolite"].values).index("tCr"))
-        out["water_status"] = out["water_status"].where(~(creatine > _MOST_PLAUSIBLE), WATER_FLAGS["not_water"])
     result = fit.drop_vars([name for name in QUANTITIES if name != "quality"], errors="ignore")
     result = result.assign({name: out.variables[name] for name in out.data_vars if name != "tissue_water"})
     if "compartment" in result.dims:

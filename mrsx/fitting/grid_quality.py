@@ -14,7 +14,7 @@ _EXCITATION = {
 
 def grid_faults(fit: xr.Dataset) -> dict[str, xr.DataArray]:
     """By reason, in words: the voxels that fail for it. Empty for a fit that went through none of these steps."""
-    faults = {}
+    faults: dict[str, xr.DataArray] = {}
     for name, reasons in (("left_out", LEFT_OUT), ("excitation", _EXCITATION), ("contaminated", {1: "scalp lipid"})):
         if name in fit.variables:
             codes = fit[name].reset_coords(drop=True)

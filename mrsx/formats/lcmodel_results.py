@@ -76,7 +76,7 @@ def read_table(path: Path) -> Fitted:
     if len(found) != int(stated[1]) - 1:
         raise input_error(path, "its concentration table is cut short or damaged.", "Copy it again.")
     amplitude, percent = (np.array([[as_number(match[n]) for match in found]]) for n in (1, 2))
-    names = [match[4] if match[4].lower().startswith("-crch2") else match[4].lstrip("+-") for match in found]
+    names = ["-CrCH2" if match[4].lower().endswith("crch2") else match[4].lstrip("+-") for match in found]
     at = re.search(r"(?:sl(\d{1,3})_|_)([1-9]\d{0,2})-([1-9]\d{0,2})$", path.stem) if "sl" in path.stem else None
     place = np.array([[int(at[3]), int(at[2]), max(1, int(at[1] or 1))]]) - 1 if at else np.zeros((1, 3), int)
     snr = re.search(r"S/N\s*=\s*(\d{1,6})", text)

@@ -85,7 +85,7 @@ def _align_together(how: _Alignment, ds: xr.Dataset, outputs: dict[str, tuple[tu
         pooled = map_scans(
             _pool, [matched["curves"], sampling], dict.fromkeys(("hertz", "phase"), _PER_TRANSIENT), shared=how
         )
-        drift = verdict(pooled, ds)
+        drift = verdict(pooled)
     inputs = [ds["fid"], sampling, *drift.data_vars.values()]
     return map_voxels(_turned, inputs, outputs, shared=how)
 

@@ -57,4 +57,4 @@ def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
     each = map_voxels(_distances, inputs, {"distance": (along, "float32")})
     outputs = {"rejected": (along, "bool"), "outlier_score": (along, "float32")}
     found = map_scans(_decide, [each["distance"], sampling, used, stored_transients(ds)], outputs, shared=threshold)
-    return recorded(ds, verdict(found, ds), "reject_outliers", threshold=threshold)
+    return recorded(ds, verdict(found), "reject_outliers", threshold=threshold)

@@ -10,18 +10,17 @@ import xarray as xr
 
 from mrsx.apply import as_leaves
 from mrsx.schema.cohort import COHORT
-from mrsx.schema.core import CHUNK_BYTES, describe
+from mrsx.schema.core import describe
 from mrsx.schema.processing import PREPROCESSING
 
 FID = (("acquisition", "time"), "complex64")
 BANDS = {"metabolites": (1.8, 4.0), "water": (4.2, 5.1)}
-_HELD_BYTES = 4 * CHUNK_BYTES
 _deciding: ContextVar[Any] = ContextVar("deciding", default=None)
 
 
 @contextmanager
 def deciding_at_once(scheduler: Any) -> Iterator[None]:
-    """Compute each verdict on a large scan as soon as it is asked for, at the price of reading the scan again.
+    """Compute each verdict on a scan as soon as it is asked for, at the price of reading the scan again.
 
     In one graph, all of the scan's chunks would wait in memory for a verdict that needs all of its voxels.
     """
@@ -32,10 +31,10 @@ def deciding_at_once(scheduler: Any) -> Iterator[None]:
         _deciding.reset(token)
 
 
-def verdict(found: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
+def verdict(found: xr.Dataset) -> xr.Dataset:
     """What a step has `found` from all the voxels of each scan. See `deciding_at_once`."""
-    at_once = _deciding.get() is not None and ds["fid"].nbytes > _HELD_BYTES
-    return found.compute(scheduler=_deciding.get()) if at_once else found
+    scheduler = _deciding.get()
+    return found if scheduler is None else found.compute(scheduler=scheduler)
 
 
 def recorded(ds: xr.Dataset, found: xr.Dataset, step: str, **options: Any) -> xr.Dataset:

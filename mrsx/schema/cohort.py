@@ -1,5 +1,7 @@
 """The cohort: signals, tissue fractions, and what is known of each scan."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -49,11 +51,17 @@ COORDINATES = {
     "acquisition_start": Variable(_TRANSIENT, "float64", "s", "first point, counted from the echo top"),
     "water_echo_time": Variable(_SCAN, "float64", "s", "echo time of the water scan; NaN if unknown"),
     "water_repetition_time": Variable(_SCAN, "float64", "s", "repetition time of the water scan; NaN if unknown"),
+    "excitation_flip_angle": Variable(_SCAN, "float64", "degrees", "flip angle; NaN if unknown, which counts as 90"),
+    "inversion_time": Variable(_SCAN, "float64", "s", "inversion time; NaN if there is no inversion"),
+    "water_excitation_flip_angle": Variable(_SCAN, "float64", "degrees", "of the water scan; NaN if as the scan's"),
+    "water_inversion_time": Variable(_SCAN, "float64", "s", "of the water scan; NaN if there is no inversion"),
+    "water_mixing_time": Variable(_SCAN, "float64", "s", "of the water scan; NaN if as the scan's"),
+    "processing_applied": Variable(_SCAN, "str", "", "what the file says was done to it, parted by ;", fill=""),
     "participant": Variable(_SCAN, "str", "", "the person, shared by repeated scans", fill=""),
 }
 
 COHORT = DATA | COORDINATES
-_REQUIRED = ("fid", "subject", "time", "i", "j", "k", "frequency", "centre", "n_acquisitions", "echo_time")
+_REQUIRED = ("fid", "time", "frequency")
 
 
 def with_dims(ds: xr.Dataset, dims: tuple[str, ...] = (*VOXEL, "acquisition")) -> xr.Dataset:
@@ -77,6 +85,39 @@ def with_loaded_coords(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_coords({name: v.compute(scheduler="sync") for name, v in lazy.items()}) if lazy else ds
 
 
+def _spread(ds: xr.Dataset, name: str, value: Any) -> xr.Variable:
+    """A coordinate with all of its declared dims, from a value that has some of them."""
+    sizes = {dim: ds.sizes[dim] for dim in COORDINATES[name].dims}
+    return xr.as_variable(value).set_dims(sizes).transpose(*sizes).copy()
+
+
+def _completed(ds: xr.Dataset) -> xr.Dataset:
+    """Stand in for the coordinates that a reduction such as ``mean("voxel")`` drops, and that a fit can do without."""
+    count = ds.sizes["voxel"]
+    defaults: dict[str, Any] = {
+        "i": xr.Variable("voxel", np.arange(count, dtype="int32")),
+        "j": np.int32(0),
+        "k": np.int32(0),
+        "centre": WATER_PPM,
+        "n_acquisitions": np.int32(ds.sizes["acquisition"]),
+        "echo_time": np.nan,
+        "acquisition_start": 0.0,
+    }
+    coords = {name: _spread(ds, name, value) for name, value in defaults.items() if name not in ds.variables}
+    for name, declared in COORDINATES.items():  # such as a plain number, from assign_coords(echo_time=0.03)
+        if name in ds.variables and set(ds.variables[name].dims) < set(declared.dims) <= set(ds.dims):
+            coords[name] = _spread(ds, name, ds.variables[name])
+    if "subject" not in ds.variables:
+        labels = [f"sub-{n + 1:02d}" for n in range(ds.sizes["subject"])]
+        coords["subject"] = xr.Variable("subject", np.array(labels, object))
+    if "i" not in ds.variables:  # these voxels are no longer those of the grid, and have no place
+        subjects = ds.sizes["subject"]
+        coords["grid"] = xr.Variable(("subject", "axis"), np.tile(np.array([count, 1, 1], "int32"), (subjects, 1)))
+        coords["affine"] = xr.Variable(COORDINATES["affine"].dims, np.full((subjects, 4, 4), np.nan))
+        ds = ds.drop_vars("excited_box", errors="ignore")
+    return ds.assign_coords(coords) if coords else ds
+
+
 def _unmasked(ds: xr.Dataset) -> xr.Dataset:
     """`where` turns flags into floats, and spreads them over the dims of its condition."""
     if "rejected" not in ds or ds["rejected"].dtype == bool:
@@ -88,8 +129,6 @@ def _unmasked(ds: xr.Dataset) -> xr.Dataset:
 def _recounted(ds: xr.Dataset) -> xr.Dataset:
     """Selecting transients leaves `n_acquisitions` as it was. Padding is known by its lack of a start."""
     count, size = ds["n_acquisitions"].values, ds.sizes["acquisition"]
-    if "acquisition_start" not in ds.variables:
-        return ds
     started = np.isfinite(ds.variables["acquisition_start"].transpose(*_TRANSIENT).values)
     if (started[:, 1:] & ~started[:, :-1]).any():
         cause = "padding lies before real transients."
@@ -104,7 +143,7 @@ def _from_first_point(ds: xr.Dataset) -> xr.Dataset:
     """Signals whose first points were cut off start that much later."""
     if not (first := float(ds["time"].values[0])):
         return ds
-    start = ds.variables.get("acquisition_start", xr.zeros_like(ds.variables["echo_time"]))
+    start = ds.variables["acquisition_start"]
     return ds.assign_coords(time=ds["time"].values - first, acquisition_start=start + first)
 
 
@@ -113,7 +152,13 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
     fix = "Make the cohort with mrsx.open_cohort or mrsx.from_array."
     if not isinstance(ds, xr.Dataset):
         raise input_error("cohort", f"it is a {type(ds).__name__}, not a Dataset.", fix)
-    ds = _unmasked(with_dims(with_loaded_coords(ds)))
+    if demoted := [name for name in COORDINATES if name in ds.data_vars]:
+        ds = ds.set_coords(demoted)
+    if "fid" in ds and "frequency" not in ds.variables:
+        cause = "it lacks frequency, which xarray drops with the dim subject."
+        raise input_error("Dataset", cause, "Put it back in MHz, as in ds.assign_coords(frequency=123.2).")
+    check(ds, {}, _REQUIRED, fix)
+    ds = _unmasked(_completed(with_dims(with_loaded_coords(ds))))
     check(ds, COHORT, _REQUIRED, fix)
     if ds["fid"].dtype.kind != "c":
         raise input_error("fid", "it is real-valued.", "Give the complex time-domain signal.")

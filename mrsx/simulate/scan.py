@@ -9,7 +9,7 @@ import numpy as np
 
 from mrsx.basis.brain import CONCENTRATIONS, MACROMOLECULES, typical_t2
 from mrsx.basis.macromolecules import broad_signal
-from mrsx.basis.relaxation import PURE_WATER, TISSUES, constants_for, visible
+from mrsx.basis.relaxation import PURE_WATER, TISSUES, Timing, constants_for, visible
 from mrsx.kernels.jit import Array, one_blas_thread
 from mrsx.schema.cohort import WATER_PPM
 from mrsx.simulate.anatomy import blur, slice_fractions, smooth_field
@@ -61,7 +61,14 @@ class Scan:
 
     def _visible(self, name: str, echo_time: float) -> float:
         nearest = _SIMULATED_FIELDS[np.abs(np.log(_SIMULATED_FIELDS / self.settings.frequency)).argmin()]
-        return visible(constants_for(nearest), name, echo_time, self.settings.repetition_time)
+        return visible(constants_for(nearest), name, Timing(echo_time, self.settings.repetition_time))
+
+    def _seen(self, echo_time: float) -> Array:
+        """(signal): the share that relaxation leaves. Over several echo times all decay with the typical T2."""
+        if len(set(self.settings.echo_time)) == 1:
+            return np.array([self._visible(name, echo_time) for name in self.names])
+        decay = self._visible("metabolite", echo_time) / self._visible("metabolite", 0.0)
+        return decay * np.array([self._visible(name, 0.0) for name in self.names])
 
     def fractions(self) -> Array:
         return blur(slice_fractions(self.settings.grid, self.rng(_ANATOMY)), self.settings.blur)
@@ -79,7 +86,7 @@ class Scan:
         """Per voxel: the fractions, and each signal's amplitude and concentration in tissue."""
         fractions, echoes = self.fractions(), set(self.settings.echo_time)
         content = self._content(fractions)
-        amplitude = content * self._visible("metabolite", min(echoes) if len(echoes) == 1 else 0.0)
+        amplitude = content * self._seen(min(echoes) if len(echoes) == 1 else 0.0)
         maps = {"amplitude": amplitude, "concentration": content / (1 - fractions[..., 2:]), "tissue": fractions}
         return {name: values.reshape(-1, values.shape[-1]) for name, values in maps.items()}
 
@@ -125,7 +132,7 @@ class Scan:
         s = self.settings
         typical = np.array([np.mean(CONCENTRATIONS.get(name, 1.0)) for name in self.names])
         tau = s.acquisition_start[int(np.argmin(s.echo_time))] + np.arange(s.points) * s.dwell
-        return self._height(0.95 * self._visible("metabolite", min(s.echo_time)) * typical @ signals[0], tau)
+        return self._height(0.95 * self._seen(min(s.echo_time)) * typical @ signals[0], tau)
 
     def _noise_sd(self, signals: Array) -> float:
         s = self.settings
@@ -163,7 +170,7 @@ class Scan:
             for e, (echo_time, times) in enumerate(zip(echoes, tau[first], strict=True)):
                 early = 2 * np.minimum(times, 0)  # before the top, T2 has had less time to act
                 rate = 1 / typical_t2("NAA", s.frequency)
-                clean = content @ signals[e] * self._visible("metabolite", echo_time) * np.exp(-early * rate)
+                clean = (content * self._seen(echo_time)) @ signals[e] * np.exp(-early * rate)
                 broad = sum(k * broad_signal(n, times, s.frequency, WATER_PPM) for n, k in MACROMOLECULES.items())
                 left = np.exp(-(echo_time + early) / typical_t2("MM", s.frequency))
                 clean += s.macromolecules * tissue * broad * left

@@ -24,7 +24,6 @@ from helpers import (
 import mrsx
 from benchmarks.simulated import line
 from mrsx.pipeline import publish, scans, settings
-from mrsx.preprocessing import steps
 from mrsx.study import join
 
 
@@ -88,7 +87,6 @@ def test_a_large_scan_gives_the_same_results_and_is_never_held_whole(tmp_path, m
     mrsx.run(path, tmp_path / "whole", **options)
     for module in (join, scans):
         monkeypatch.setattr(module, "CHUNK_BYTES", 300_000)
-    monkeypatch.setattr(steps, "_HELD_BYTES", 0)
     with dask.config.set(scheduler="sync"), Callback(posttask=note):
         mrsx.run(path, tmp_path / "chunked", **options)
     assert_same_output(tmp_path / "whole", tmp_path / "chunked")

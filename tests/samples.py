@@ -56,6 +56,52 @@ CATALOG = (
     "sources:\n  a:\n    driver: mrsx.open_cohort\n    args: {source: scan.nii}\n    metadata: {options: {seed: 1}}\n"
 )
 SPINS = "Mine:\n  groups:\n    - shifts: [1.3, 4.1]\n      couplings: {1-2: 7.0}\n      times: 2\n"
+SPAR = """! GYROSCAN spectro parameter file.
+scan_id : PRESS Müller
+patient_position : "head_first"
+patient_orientation : "supine"
+samples : 32
+rows : 4
+synthesizer_frequency : 127767273
+sample_frequency : 2000
+nucleus : 1H
+echo_time : 52.5
+repetition_time : 1000
+volume_selection_enable : "yes"
+ap_size : 16
+lr_size : 14
+cc_size : 24
+ap_off_center : 6.5
+lr_off_center : 0.5
+cc_off_center : 43
+ap_angulation : 0
+lr_angulation : 0
+cc_angulation : 0
+phase_encoding_enable : "yes"
+phase_encoding_direction : "trans"
+phase_encoding_fov : 20
+slice_thickness : 24
+slice_distance : 12
+nr_of_slices_for_multislice : 2
+Spec.image in plane transf : "plusB-minA"
+dim2_pnts : 2
+dim3_pnts : 2
+"""
+
+
+def write_sdat(path, rows):
+    """SDAT holds VAX floats: four times the value, with the two halves swapped."""
+    floats = 4 * np.asarray(rows).conj().astype("c8").ravel().view("f4")
+    path.write_bytes(floats.view("u2").reshape(-1, 2)[:, ::-1].tobytes())
+    return path
+
+
+def osprey_fields(signals, names):
+    """Osprey's signals are the conjugates of ours."""
+    numbers = {"dwelltime": 5e-4, "Bo": 123.2 / 42.577, "te": 30.0, "centerFreq": 4.65}
+    return {"fids": np.transpose(signals).conj(), "name": np.array(names, object), **numbers}
+
+
 _SIGNAL = line(2.0, 32, fwhm=100)
 _JSON = {"basis_re": list(_SIGNAL.real), "basis_im": list(_SIGNAL.imag), "basis_dwell": 5e-4, "basis_centre": 123.2}
 
@@ -77,6 +123,9 @@ SAMPLES = {
     "a.json": (_text(json.dumps({"basis": _JSON})), mrsx.read_basis),
     "a.RAW": (_text(raw_text(_SIGNAL)), lambda path: _open(path, **AXIS)),
     "a.txt": (_text(jmrui_text(_SIGNAL)), _open),
+    "a.spar": (lambda folder: write_sdat(folder / "a.sdat", [_SIGNAL] * 8) and SPAR.encode(), _open),
+    "scan.json": (_text('{"EchoTime": 0.03, "FlipAngle": [90], "VOI": [1]}'), lambda p: _open(p.with_suffix(".nii"))),
+    "tissue.json": (_text('{"GM": 0.5, "WM": 0.3, "CSF": 0.2}'), lambda p: _open(p.with_name("scan.nii"), tissue=p)),
     "a.nii": (lambda folder: _scan(folder).read_bytes(), _open),
     "mask.nii": (
         lambda folder: _scan(folder) and write_image(folder / "m.nii", np.ones((2, 2, 2))).read_bytes(),

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mrsx import limits
 from mrsx.errors import input_error, warn
-from mrsx.formats import fsl, jmrui, lcmodel
+from mrsx.formats import fsl, jmrui, lcmodel, matlab
 from mrsx.formats.filenames import written
 from mrsx.formats.kinds import Kind, kind_of
 from mrsx.formats.recording import BasisSignal
@@ -20,8 +20,9 @@ _READERS: dict[Kind, Callable[[PathLike], Iterable[BasisSignal]]] = {
     Kind.BASIS: lcmodel.basis_signals,
     Kind.JMRUI: jmrui.basis_signals,
     Kind.JSON: fsl.basis_signals,
+    Kind.MATLAB: matlab.basis_signals,
 }
-_FORMATS = "Give an LCModel .BASIS file, or a folder of FSL-MRS JSON or jMRUI text files."
+_FORMATS = "Give an LCModel .BASIS file, an Osprey .mat file, or a folder of FSL-MRS JSON or jMRUI text files."
 
 
 def _folder_signals(folder: Path) -> Iterator[BasisSignal]:
@@ -71,11 +72,14 @@ def read_basis(path: PathLike, *, frequency: float | None = None, conjugate: boo
 
     Parameters
     ----------
-    path : an LCModel .BASIS file, a jMRUI text file, or a folder of FSL-MRS JSON or jMRUI text files.
-    frequency : MHz, for a file that does not record it.
-    conjugate : mirror the spectra, for a file that was written in the opposite sign convention.
+    path : an LCModel .BASIS file, a .mat file of Osprey or MRSCloud, a jMRUI text file, or a folder of FSL-MRS
+        JSON or jMRUI text files.
+    frequency : MHz, for a file that does not record it. By default the file's.
+    conjugate : mirror the spectra, for a file that was written in the opposite sign convention. False by default.
 
-    Returns a complex DataArray (metabolite, time) with canonical names.
+    Returns
+    -------
+    A complex DataArray (metabolite, time) with canonical names.
     """
     path = Path(path).expanduser()
     found = _by_name(_signals(path), path)
@@ -99,13 +103,21 @@ def read_basis(path: PathLike, *, frequency: float | None = None, conjugate: boo
         list(found),
         dwell=first.dwell,
         frequency=first.frequency if first.frequency > 0 else float(frequency or 0),
+        centre=first.centre,
         echo_time=first.echo_time,
         source=str(path),
     )
 
 
 def write_basis(basis: xr.DataArray, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a basis as an LCModel .BASIS file. One with no linewidth is given 1.5 Hz, as LCModel needs some."""
+    """Write a basis as an LCModel .BASIS file. One with no linewidth is given 1.5 Hz, as LCModel needs some.
+
+    Parameters
+    ----------
+    basis : of one echo time, as `simulate_basis` or `read_basis` gives it.
+    path : the file to write.
+    overwrite : replace a file that exists. False by default.
+    """
     if basis.sizes.get("echo_time", 1) > 1:
         raise input_error(path, "a .BASIS file holds one echo time.", "Select one, with basis.sel(echo_time=...).")
     text = lcmodel.basis_text(basis.squeeze("echo_time") if "echo_time" in basis.dims else basis)

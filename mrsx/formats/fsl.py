@@ -1,6 +1,7 @@
-"""FSL-MRS basis files: one signal in each JSON file."""
+"""The JSON files of FSL-MRS: a basis signal in each, or the tissue fractions of a single voxel."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,26 @@ from mrsx.formats.recording import BasisSignal
 from mrsx.text import PathLike, as_number, parse_json, read_text
 
 
+def _lower_keys(value: Any) -> dict[str, Any]:
+    return {key.strip().lower(): item for key, item in value.items()} if isinstance(value, dict) else {}
+
+
+def fractions_if_json(tissue: Any) -> Any:
+    """(gm, wm, csf) from a file such as ``{"CSF": 0.19, "GM": 0.62, "WM": 0.19}``. Anything else stays as it is."""
+    if not isinstance(tissue, Path) or tissue.suffix.lower() != ".json":
+        return tissue
+    entries = _lower_keys(parse_json(read_text(tissue, limit=limits.HEADER_BYTES), tissue))
+    fractions = tuple(as_number(entries.get(name)) for name in ("gm", "wm", "csf"))
+    if not np.isfinite(fractions).all():
+        cause = "it does not give a number for each of GM, WM and CSF."
+        raise input_error(tissue, cause, 'Write them as {"GM": 0.6, "WM": 0.3, "CSF": 0.1}.')
+    return fractions
+
+
 def basis_signals(path: PathLike) -> list[BasisSignal]:
     """The signal of one file, or nothing if the JSON is not a basis signal."""
-    document = parse_json(read_text(path), path)
-    entry = document.get("basis") if isinstance(document, dict) else None
-    if not isinstance(entry, dict):
+    entry = _lower_keys(_lower_keys(parse_json(read_text(path), path)).get("basis"))
+    if not entry:
         return []
     try:
         parts = np.array([entry["basis_re"], entry["basis_im"]], dtype=float)

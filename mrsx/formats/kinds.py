@@ -15,6 +15,7 @@ class Kind(Enum):
     BASIS = "an LCModel basis"
     JMRUI = "jMRUI text"
     JSON = "a JSON file"
+    MATLAB = "a MATLAB file"
     SDAT = "a Philips SDAT/SPAR scan"
     RDA = "a Siemens RDA scan"
     TWIX = "a Siemens twix scan"
@@ -26,6 +27,7 @@ class Kind(Enum):
 
 _SUFFIXES = {
     ".nii": Kind.NIFTI,
+    ".mat": Kind.MATLAB,
     ".sdat": Kind.SDAT,
     ".spar": Kind.SDAT,
     ".rda": Kind.RDA,
@@ -46,8 +48,12 @@ def kind_of(path: PathLike) -> Kind:
     if Path(path).is_dir():
         return Kind.FOLDER
     start = first_bytes(path, 16384)
+    if Path(path).suffix.lower() == ".sdat":  # bare numbers, which could start like anything
+        return Kind.SDAT
     if start[:2] == b"\x1f\x8b" or start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0":
         return Kind.NIFTI
+    if start.startswith(b"MATLAB "):
+        return Kind.MATLAB
     if start[128:132] == b"DICM":
         return Kind.DICOM
     if "\0" not in (text := decode(start)):

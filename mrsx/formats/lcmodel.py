@@ -119,6 +119,7 @@ def read_raw(path: PathLike) -> Recording:
         dwell=seqpar.number("DWELLTIME", path, seqpar.number("DELTAT", path)),
         frequency=frequency if frequency > 0 else np.nan,
         sequence=seqpar.entries.get("SEQ", ""),
+        stated_scale={key: nmid.number(key, path) for key in ("TRAMP", "VOLUME") if nmid.entries.get(key)},
         echo_time=np.array([_echo_time(seqpar, path)]),
     )
 

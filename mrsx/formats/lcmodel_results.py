@@ -16,6 +16,7 @@ _UNDETERMINED = 999
 _NUMBER = r"[-+]?\d*[.,]\d+(?:E[-+]\d\d)?"
 # The ratio and the name touch where LCModel marks a name with + or -.
 _LINE = re.compile(rf"\s*+({_NUMBER})\s*+(\d+)%\s*+({_NUMBER}|\*+)\s*+(\S+)", re.IGNORECASE)
+_VOXEL = re.compile(r"_?sl(?P<slice>\d{0,3})_(?P<row>[1-9]\d{0,2})-(?P<column>[1-9]\d{0,2})$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -77,20 +78,29 @@ def read_table(path: Path) -> Fitted:
         raise input_error(path, "its concentration table is cut short or damaged.", "Copy it again.")
     amplitude, percent = (np.array([[as_number(match[n]) for match in found]]) for n in (1, 2))
     names = ["-CrCH2" if match[4].lower().endswith("crch2") else match[4].lstrip("+-") for match in found]
-    at = re.search(r"(?:sl(\d{1,3})_|_)([1-9]\d{0,2})-([1-9]\d{0,2})$", path.stem) if "sl" in path.stem else None
-    place = np.array([[int(at[3]), int(at[2]), max(1, int(at[1] or 1))]]) - 1 if at else np.zeros((1, 3), int)
-    snr = re.search(r"S/N\s*=\s*(\d{1,6})", text)
+    place = np.zeros((1, 3), int)
+    if at := _VOXEL.search(path.stem):
+        place[0] = int(at["column"]) - 1, int(at["row"]) - 1, max(int(at["slice"] or 1) - 1, 0)
+    snr = re.search(r"S/N\s*=\s*(\d{1,6})", text, re.IGNORECASE)
     per_voxel = {"snr": np.array([2.0 * int(snr[1])])} if snr else {}
     return Fitted(_unique(names, path), amplitude, _bounds(amplitude, percent), place, per_voxel)
 
 
+def scan_of_table(path: Path) -> str | None:
+    """The part of a table's name that the voxels of one grid share. None if the name gives no voxel."""
+    return path.stem[: at.start()] if (at := _VOXEL.search(path.stem)) else None
+
+
 def join_voxels(parts: list[Fitted], source: object) -> Fitted:
+    """LCModel leaves some signals out of some voxels. Those are NaN there."""
     place = np.concatenate([part.place for part in parts])
-    if any(part.names != parts[0].names for part in parts) or len(np.unique(place, axis=0)) < len(place):
-        cause = "its tables differ in their metabolites, or their names do not give each a voxel (sl1_ROW-COL)."
-        raise input_error(source, cause, "List the files themselves if each is a subject.")
-    amplitude, crlb = (np.concatenate([getattr(part, name) for part in parts]) for name in ("amplitude", "crlb"))
+    if len(np.unique(place, axis=0)) < len(place):
+        raise input_error(source, "two of its tables are named for the same voxel.", "Keep one of them.")
+    names = list(dict.fromkeys(name for part in parts for name in part.names))
+    amplitude, crlb = np.full((2, len(parts), len(names)), np.nan)
+    for row, part in enumerate(parts):
+        columns = [names.index(name) for name in part.names]
+        amplitude[row, columns], crlb[row, columns] = part.amplitude[0], part.crlb[0]
     shared = set.intersection(*(set(part.per_voxel) for part in parts))
-    return Fitted(
-        parts[0].names, amplitude, crlb, place, {n: np.concatenate([p.per_voxel[n] for p in parts]) for n in shared}
-    )
+    per_voxel = {name: np.concatenate([part.per_voxel[name] for part in parts]) for name in shared}
+    return Fitted(names, amplitude, crlb, place, per_voxel)

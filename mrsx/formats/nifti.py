@@ -3,6 +3,7 @@
 import gzip
 import math
 import os
+import re
 import struct
 from collections.abc import Mapping
 from typing import Any
@@ -13,12 +14,11 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from mrsx import limits
-from mrsx.basis.sequences import is_edited, recognise
 from mrsx.errors import input_error, warn
+from mrsx.formats import nifti_header
 from mrsx.formats.nifti_values import NiftiValues, stream
-from mrsx.formats.recording import Recording
+from mrsx.formats.recording import Recording, stamp_of
 from mrsx.formats.volumes import DEFLATE_RATIO, MM_PER_UNIT
-from mrsx.schema.cohort import WATER_PPM
 from mrsx.text import PathLike, as_number, decode, file_size, parse_json
 
 MRS_EXTENSION = 44
@@ -27,8 +27,10 @@ _SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
 _UNTAGGED = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")
 _REPEATS = ("DIM_DYN", "DIM_MEAS", "DIM_PHASE_CYCLE")
 # Transients that differ in one of these do not measure the same signal.
-_CONTRASTS = ("EditCondition", "RepetitionTime", "InversionTime", "MixingTime", "Bval", "WaterSuppressed")
-_NAMES = ("SequenceName", "PulseSequenceType", "PulseSequenceFile", "ProtocolName")
+_CONTRASTS = (
+    *("EditCondition", "RepetitionTime", "InversionTime", "MixingTime", "Bval", "WaterSuppressed"),
+    *("ExcitationFlipAngle", "RxOffset", "SpecFreqChemShift"),
+)
 _AGAIN = "Copy it again, or convert the scan with spec2nii."
 
 
@@ -88,9 +90,7 @@ def _tags(meta: Mapping[str, Any], sizes: tuple[int, ...], path: str) -> list[st
     for tag, size, varying in zip(tags, sizes, _dim_headers(meta), strict=True):
         differ = [k for k in _CONTRASTS if k in varying and len({*map(str, _along(varying[k], size, path))}) > 1]
         if size > 1 and (tag == "DIM_EDIT" or "EditCondition" in differ):
-            raise input_error(
-                path, "it is an edited scan, which mrsx cannot fit yet.", "Use Osprey, Gannet or FSL-MRS."
-            )
+            raise nifti_header.edited(path)
         if size > 1 and (differ or (tag not in ("DIM_COIL", *_REPEATS) and "EchoTime" not in varying)):
             cause = (
                 f"its dim {tag[:30]} of size {size} varies {differ[0] if differ else 'something unknown'}, "
@@ -110,15 +110,6 @@ def _per_transient(key: str, meta: Mapping[str, Any], sizes: tuple[int, ...], or
     return values.ravel()
 
 
-def _sequence(meta: Mapping[str, Any], path: str) -> str:
-    """Our name for it if any field tells, else SequenceName. The other fields may hold a person's name."""
-    names = [str(v.get("Value", "") if isinstance(v := meta.get(key), dict) else v or "") for key in _NAMES]
-    condition = str(meta.get("EditCondition", "")).upper().strip("[]'")
-    if condition != "OFF" and (condition or meta.get("EditPulse") or any(map(is_edited, names[:3]))):
-        raise input_error(path, "it is an edited scan, which mrsx cannot fit yet.", "Use Osprey, Gannet or FSL-MRS.")
-    return next(filter(None, map(recognise, names)), names[0][:64])
-
-
 def _affine(header: Any) -> NDArray[np.float64] | None:
     form = "qform" if header["qform_code"] else "sform" if header["sform_code"] else None
     if form is None:
@@ -129,19 +120,6 @@ def _affine(header: Any) -> NDArray[np.float64] | None:
         return np.full((4, 4), np.nan)
     affine[:3] *= MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
     return affine
-
-
-def _excited_box(value: Any, path: str) -> NDArray[np.float64] | None:
-    if value is None:
-        return None
-    try:
-        box = np.array(value, float).reshape(4, 4)
-    except (TypeError, ValueError, OverflowError):
-        box = np.zeros((4, 4))
-    if not np.isfinite(box).all() or not np.linalg.det(box):
-        warn(f"{path}: its VOI is not the 4 x 4 affine of a box, so the excited volume is taken as unknown.")
-        return None
-    return box
 
 
 def _shape(header: Any, path: str) -> tuple[int, ...]:
@@ -157,50 +135,85 @@ def _shape(header: Any, path: str) -> tuple[int, ...]:
     return shape
 
 
-def _first(value: Any) -> Any:
-    return value[0] if isinstance(value, list) and value else value
+def _dwell(header: Any, meta: Mapping[str, Any]) -> float:
+    seconds = float(header["pixdim"][4]) * _SECONDS.get(int(header["xyzt_units"]) & 56, np.nan)
+    if seconds in (0, 1) and (width := nifti_header.number(meta, "SpectralWidth")) > 0:
+        seconds = 1 / width  # the writer left pixdim at its default
+    # Seven digits, so that NIfTI-1's single precision gives the dwell time that NIfTI-2 would.
+    return float(f"{seconds:.7g}")
+
+
+def _constant(key: str, meta: Mapping[str, Any], sizes: tuple[int, ...], path: str) -> float:
+    """A number that the header gives once, or for each index of a dim. `_tags` has refused one that varies."""
+    for size, varying in zip(sizes, _dim_headers(meta), strict=True):
+        if key in varying:
+            return as_number(_along(varying[key], size, path)[0])
+    return nifti_header.number(meta, key)
+
+
+def _check_reconstructed(meta: Mapping[str, Any], shape: tuple[int, ...], path: str) -> None:
+    if isinstance(meta.get("kSpace"), list) and any(meta["kSpace"]):
+        raise input_error(path, "it is still in k-space.", "Reconstruct it first.")
+    is_grid = math.prod(shape[:3]) > 1
+    if is_grid and nifti_header.is_from_twix(meta) and re.search(r"_empty\.nii", os.path.basename(path)):
+        cause = "it is twix MRSI, which is not reconstructed: spec2nii writes only its header, with zeros."
+        raise input_error(path, cause, "Export the reconstructed scan as DICOM or RDA.")
+    named_grid = re.search(r"csi|mrsi|(?<![a-z0-9])s?[23]d", str(meta.get("ProtocolName", "")), re.IGNORECASE)
+    if not is_grid and named_grid and shape[4] >= 16 and "philips" in str(meta.get("Manufacturer", "")).lower():
+        warn(
+            f"{path}: its protocol is named like MRSI, but it holds one voxel of {shape[4]} transients. "
+            "spec2nii converts a Philips grid that way. If it is a grid, give mrsx the SDAT file itself."
+        )
 
 
 @np.errstate(all="ignore")
 def read_nifti(source: PathLike, sidecar: Mapping[str, Any] | None = None) -> Recording:
-    """Read the header only. A BIDS `sidecar` fills in what it lacks."""
+    """Read the header only. The keys of a JSON `sidecar` fill in what it lacks."""
     path = str(source)
     with stream(path) as file:
         header = _header(file, path)
-        shape, offset = _shape(header, path), int(np.nan_to_num(header["vox_offset"], posinf=0, neginf=0))
-        own = _extension(file, header, offset, path)
+        shape = _shape(header, path)
+        offset = int(np.nan_to_num(header["vox_offset"], posinf=0, neginf=0))
+        own = nifti_header.known_keys(_extension(file, header, offset, path))
         dtype = header.endianness + _COMPLEX[int(header["datatype"])]
         _check_length(file, path, offset + math.prod(shape) * np.dtype(dtype).itemsize)
-    meta = {**(sidecar or {}), **{key: value for key, value in own.items() if value is not None}}
-    if isinstance(meta.get("kSpace"), list) and any(meta["kSpace"]):
-        raise input_error(path, "it is still in k-space.", "Reconstruct it first.")
-    sizes, tags = shape[4:], _tags(meta, shape[4:], path)
+    meta = nifti_header.merged(own, dict(sidecar or {}), path)
+    _check_reconstructed(meta, shape, path)
+    dwell = _dwell(header, meta)
+    nifti_header.check_axis(meta, dwell, shape[3], path)
+
+    sizes = shape[4:]
+    tags = _tags(meta, sizes, path)
     coil_dims = [n for n in range(3) if tags[n] == "DIM_COIL"]
     others = sorted(set(range(3)) - set(coil_dims), key=lambda n: (tags[n] == "DIM_PHASE_CYCLE", -n))
     coils = limits.within(path, "coils", math.prod(sizes[n] for n in coil_dims), limits.COILS)
     transients = limits.within(path, "transients", math.prod(sizes) // coils, limits.TRANSIENTS)
-    slope, status = float(header["scl_slope"]), os.stat(path)
+    slope = float(header["scl_slope"])
     slope = slope if np.isfinite(slope) and slope else 1.0
-    stamp, order = (status.st_size, status.st_mtime_ns), (*coil_dims, *others)
-    centre, offset_ppm = (as_number(_first(meta.get(key))) for key in ("SpecFreqChemShift", "RxOffset"))
     return Recording(
         path,
-        NiftiValues(path, stamp, offset, dtype, slope, shape, order, coils),
+        NiftiValues(path, stamp_of(path), offset, dtype, slope, shape, (*coil_dims, *others), coils),
         shape[3],
         grid=(shape[0], shape[1], shape[2]),
         coils=coils,
         transients=transients,
         cycle_length=math.prod(sizes[n] for n in others if tags[n] == "DIM_PHASE_CYCLE"),
-        # Seven digits, so that NIfTI-1's single precision gives the dwell time that NIfTI-2 would.
-        dwell=float(f"{header['pixdim'][4] * _SECONDS.get(int(header['xyzt_units']) & 56, np.nan):.7g}"),
-        frequency=as_number(_first(meta.get("SpectrometerFrequency"))),
-        centre=(centre if np.isfinite(centre) else WATER_PPM) + float(np.nan_to_num(offset_ppm)),
-        nucleus=str(_first(meta.get("ResonantNucleus")) or "1H").strip().upper()[:8],
-        sequence=_sequence(meta, path),
+        dwell=dwell,
+        frequency=nifti_header.number(meta, "SpectrometerFrequency"),
+        centre=nifti_header.centre(meta),
+        nucleus=str(nifti_header.first(meta.get("ResonantNucleus")) or "1H").strip().upper()[:8],
+        sequence=nifti_header.sequence(meta, path),
         affine=_affine(header),
-        excited_box=_excited_box(meta.get("VOI"), path),
-        repetition_time=as_number(meta.get("RepetitionTime")),
-        mixing_time=as_number(meta.get("MixingTime")),
+        excited_box=nifti_header.excited_box(meta, path),
+        repetition_time=_constant("RepetitionTime", meta, sizes, path),
+        mixing_time=_constant("MixingTime", meta, sizes, path),
+        flip_angle=_constant("ExcitationFlipAngle", meta, sizes, path),
+        inversion_time=_constant("InversionTime", meta, sizes, path),
+        receive_gain=nifti_header.number(meta, "ReceiveGain"),
+        # spec2nii marks the references inside an XA twix file as suppressed.
+        suppressed=None if nifti_header.is_from_twix(meta) else nifti_header.flag(meta, "WaterSuppressed"),
+        processing=nifti_header.processing(meta, path),
+        may_start_early=nifti_header.may_start_early(meta),
         echo_time=_per_transient("EchoTime", meta, sizes, others, path),
         acquisition_start=np.nan_to_num(_per_transient("AcquisitionStartTime", meta, sizes, others, path)),
     )

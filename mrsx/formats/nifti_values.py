@@ -67,7 +67,7 @@ class _Turned:
 @dataclass(frozen=True)
 class NiftiValues:
     path: str
-    stamp: tuple[int, int]  # size and time of change, so that a changed file is another task
+    stamp: tuple[int, int]
     offset: int
     dtype: str
     slope: float

@@ -1,5 +1,7 @@
 """What every signal reader returns: the facts of a header, and a way to get the values later."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -52,6 +54,14 @@ class Recording:
     excited_box: NDArray[np.float64] | None = None
     repetition_time: float = np.nan
     mixing_time: float = np.nan
+    flip_angle: float = np.nan  # degrees
+    inversion_time: float = np.nan
+    receive_gain: float = np.nan  # in the scanner's own unit
+    suppressed: bool | None = None  # what the header says of its water
+    processing: tuple[str, ...] = ()  # what the header says was done to it, in lower case
+    may_start_early: str = ""  # why sampling may start before the echo top, by a time that is not recorded
+    stated_scale: Mapping[str, float] | None = None  # those of TRAMP and VOLUME that an LCModel file gives
+    gain: float = 1.0  # what its values are still to be multiplied by
     # One value, or one for each transient.
     echo_time: NDArray[np.float64] = field(default_factory=lambda: np.full(1, np.nan))
     acquisition_start: NDArray[np.float64] = field(default_factory=lambda: np.zeros(1))
@@ -59,6 +69,12 @@ class Recording:
     @property
     def voxel_bytes(self) -> int:
         return 8 * self.coils * self.transients * self.points
+
+
+def stamp_of(path: str) -> tuple[int, int]:
+    """The size of a file and its time of change, so that a changed file is another task for Dask."""
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
 
 
 def narrow(values: NDArray[np.complexfloating]) -> Signals:
@@ -75,3 +91,4 @@ class BasisSignal(NamedTuple):
     dwell: float
     frequency: float
     echo_time: float = np.nan
+    centre: float = WATER_PPM

@@ -11,7 +11,7 @@ from mrsx.checks import positive
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array
 from mrsx.kernels.registration import best_match, centred, cut_band, matches, register, trial_shifts, unturn
-from mrsx.preprocessing.steps import BANDS, FID, recorded, verdict
+from mrsx.preprocessing.steps import BANDS, FID, not_empty, recorded, verdict
 from mrsx.schema.cohort import stored_transients
 from mrsx.schema.sampling import Sampling, combined, samplings
 
@@ -43,7 +43,7 @@ def _turned(how: _Alignment, fid: Array, sampling: Sampling, hertz: Array, phase
 def _align_each(how: _Alignment, fid: Array, sampling: Sampling, stored: Array) -> dict[str, Array]:
     hertz, phase = np.zeros((2, *fid.shape[:2]))
     for v, rows, start in sampling.signals(fid, stored):
-        if len(rows) > 1:
+        if len(rows := not_empty(fid[v], rows)) > 1:
             band = cut_band(fid[v, rows], sampling.dwell, *sampling.hertz(how.band), start)
             hertz[v, rows], phase[v, rows] = register(band, how.trials(sampling.frequency), guard=how.guard)
     return _turned(how, fid, sampling, hertz, phase)
@@ -55,7 +55,7 @@ def _match_each(
     trials = how.trials(sampling.frequency)
     curves = np.zeros((*fid.shape[:2], width), np.complex64)
     for v, rows, start in sampling.signals(fid, stored):
-        if len(rows) > 1:
+        if len(rows := not_empty(fid[v], rows)) > 1:
             band = cut_band(fid[v, rows], sampling.dwell, *sampling.hertz(how.band), start)
             curves[v, rows, : len(trials)] = matches(band, hertz[rows], phase[rows], trials)
     return {"curves": curves}
@@ -95,10 +95,17 @@ def align_transients(
 ) -> xr.Dataset:
     """Align the transients of each echo time by spectral registration. Leaves `transient_shift` and `transient_phase`.
 
-    on : "metabolites" (1.8 to 4 ppm), or "water" for a residual water signal that is steady.
-    shared : one estimate for all voxels of a scan, which reaches a far lower SNR.
-    max_shift : in ppm.
-    guard : False aligns every transient as it is found, however noisy. That inflates weak peaks.
+    Parameters
+    ----------
+    ds : a cohort with its coils combined.
+    on : "metabolites" (1.8 to 4 ppm), the default, or "water" for a residual water signal that is steady.
+    shared : one estimate for all voxels of a scan, which reaches a far lower SNR. False by default.
+    max_shift : in ppm, 0.16 by default.
+    guard : False aligns every transient as it is found, however noisy. That inflates weak peaks. True by default.
+
+    Returns
+    -------
+    The cohort with `transient_shift` (Hz) and `transient_phase` (rad), lazy if `ds` is.
     """
     ds = combined(ds)
     if on not in BANDS:

@@ -7,8 +7,9 @@ from mrsx.apply import map_scans, map_voxels
 from mrsx.checks import positive
 from mrsx.kernels.jit import Array
 from mrsx.kernels.registration import cut_band, distances
-from mrsx.preprocessing.steps import BANDS, recorded, verdict
-from mrsx.schema.cohort import stored_transients, usable
+from mrsx.preprocessing.steps import BANDS, not_empty, recorded, verdict
+from mrsx.schema.cohort import COHORT, stored_transients, usable
+from mrsx.schema.core import VOXEL, describe
 from mrsx.schema.sampling import Sampling, combined, samplings
 
 _FEWEST = 5
@@ -16,10 +17,11 @@ _MOST_REJECTED = 1 / 3
 
 
 def _distances(_: None, fid: Array, sampling: Sampling, used: Array) -> dict[str, Array]:
-    """NaN for a voxel with no signal, and infinite for a transient that is not finite among others that are."""
+    """NaN for a voxel with no signal, and infinite for a transient that is empty or not finite among sound ones."""
     out = np.full(fid.shape[:2], np.nan)
     for v, rows, start in sampling.signals(fid, used):
         out[v, used & np.isnan(out[v])] = np.inf
+        rows = not_empty(fid[v], rows)
         band = cut_band(fid[v, rows], sampling.dwell, *sampling.hertz(BANDS["metabolites"]), start)
         out[v, rows] = distances(band) if len(rows) >= _FEWEST else 1.0
     return {"distance": out}
@@ -45,11 +47,39 @@ def _decide(threshold: float, distance: Array, sampling: Sampling, used: Array, 
     return {"rejected": rejected | (stored & ~used), "outlier_score": np.where(used & (score > 0), score, np.nan)}
 
 
+def _has_signal(_: None, fid: Array) -> dict[str, Array]:
+    """`fid` is (voxel, acquisition, ...)."""
+    return {"filled": np.asarray((np.abs(fid) > 0).any(axis=tuple(range(2, fid.ndim))))}
+
+
+def _decide_empty(_: None, filled: Array, used: Array, stored: Array) -> dict[str, Array]:
+    filled = filled[filled.any(axis=1)]
+    return {"rejected": stored & (~used | (2 * filled.sum(axis=0) < len(filled)))}
+
+
+def reject_empty(ds: xr.Dataset) -> xr.Dataset:
+    """Mark the transients that hold only zeros, as those of a scan that was stopped early do."""
+    along = ("acquisition",)
+    each = map_voxels(_has_signal, [ds["fid"].transpose(*VOXEL, "acquisition", ...)], {"filled": (along, "bool")})
+    found = map_scans(_decide_empty, [each["filled"], usable(ds), stored_transients(ds)], {"rejected": (along, "bool")})
+    return describe(ds.assign(rejected=verdict(found)["rejected"].variable), {"rejected": COHORT["rejected"]})
+
+
 def reject_outliers(ds: xr.Dataset, *, threshold: float = 4.0) -> xr.Dataset:
     """Mark outlying transients as `rejected`, for the whole scan. None is deleted. Leaves `outlier_score`.
 
     A transient is marked if its distance from the median spectrum lies `threshold` robust SDs above the usual,
-    on a log scale, or if it is not finite. Phase cycles go whole, and never more than a third of the transients.
+    on a log scale. Phase cycles go whole, and never more than a third of the transients. Besides those, every
+    transient that holds only zeros or is not finite is marked.
+
+    Parameters
+    ----------
+    ds : a cohort with its coils combined.
+    threshold : in robust SDs, 4 by default.
+
+    Returns
+    -------
+    The cohort with `rejected` and `outlier_score` (subject, acquisition), lazy if `ds` is.
     """
     ds, threshold = combined(ds), positive("threshold", threshold, "a number of SDs")
     sampling, used, along = samplings(ds), usable(ds), ("acquisition",)

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from mrsx.apply import as_leaves
+from mrsx.kernels.jit import Array
 from mrsx.schema.cohort import COHORT
 from mrsx.schema.core import describe
 from mrsx.schema.processing import PREPROCESSING
@@ -35,6 +36,11 @@ def verdict(found: xr.Dataset) -> xr.Dataset:
     """What a step has `found` from all the voxels of each scan. See `deciding_at_once`."""
     scheduler = _deciding.get()
     return found if scheduler is None else found.compute(scheduler=scheduler)
+
+
+def not_empty(transients: Array, rows: Array) -> Array:
+    """Those `rows` of a voxel's transients that hold more than zeros."""
+    return rows[transients[rows, :64].any(axis=1)]
 
 
 def recorded(ds: xr.Dataset, found: xr.Dataset, step: str, **options: Any) -> xr.Dataset:

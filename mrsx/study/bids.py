@@ -1,53 +1,30 @@
 """MRS-BIDS folders."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
-from typing import Any
 
-from mrsx import limits
-from mrsx.errors import InputError, input_error, name_some, warn
+from mrsx.basis.sequences import recognise
+from mrsx.errors import InputError, collecting, input_error, name_some, warn
+from mrsx.formats.nifti import read_nifti
 from mrsx.formats.sheets import read_sheet
 from mrsx.study.derivatives import anatomy_of
-from mrsx.study.folders import Found, natural, stem
+from mrsx.study.filenames import natural, stem
 from mrsx.study.manifest import column_name, is_identifying
-from mrsx.text import parse_json, read_text
+from mrsx.study.pairing import Found
+from mrsx.study.sidecars import BIDS_NAME, entities, sidecar_of
 
-_NAME = re.compile(r"sub-[^_]+(_[^_]+)*_(svs|mrsi|mrsref)\.nii(\.gz)?", re.IGNORECASE)
-# What a sidecar may add to a header. Nothing else is kept, so nothing in it can identify a patient.
-_KEYS = (
-    *("EchoTime", "RepetitionTime", "MixingTime", "SpectrometerFrequency", "ResonantNucleus", "EditCondition"),
-    *("EditPulse", "SequenceName", "PulseSequenceType", "ReferenceSignal"),
-)
 _MUST_MATCH = ("voi", "nuc")
-
-
-def _entities(path: Path) -> dict[str, str]:
-    *pairs, suffix = stem(path).split("_")
-    return {key.lower(): value for key, _, value in (pair.partition("-") for pair in pairs)} | {"": suffix.lower()}
+_AS_COLUMNS = ("voi", "acq", "task", "run")
 
 
 def _files(folder: Path) -> list[Path]:
     places = ("sub-*/mrs/*", "sub-*/ses-*/mrs/*")
-    return sorted((f for place in places for f in folder.glob(place) if _NAME.fullmatch(f.name)), key=natural)
+    return sorted((f for place in places for f in folder.glob(place) if BIDS_NAME.fullmatch(f.name)), key=natural)
 
 
 def is_bids(folder: Path) -> bool:
     return bool(_files(folder))
-
-
-def sidecar_of(path: Path) -> dict[str, Any]:
-    """The JSON beside a BIDS file, over those that it inherits from the folders above."""
-    if not _NAME.fullmatch(path.name):
-        return {}
-    own, merged = _entities(path), dict[str, Any]()
-    folders = list(path.parents)[: 3 + ("ses" in own)] if path.parent.name == "mrs" else [path.parent]
-    for folder in reversed(folders):
-        for file in sorted(folder.glob(f"*{own['']}.json"), key=lambda file: len(file.name)):
-            if _entities(file).items() <= own.items():
-                meta = parse_json(read_text(file, limit=limits.HEADER_BYTES), file)
-                merged |= {key: meta[key] for key in _KEYS if isinstance(meta, dict) and key in meta}
-    return merged
 
 
 def _named_references(scan: Path, root: Path) -> list[Path]:
@@ -63,14 +40,42 @@ def _named_references(scan: Path, root: Path) -> list[Path]:
     return paths
 
 
+def _sequence(path: Path) -> str | None:
+    """By the header and the sidecar, or else by the name. What is wrong with the file is said when it is opened."""
+    try:
+        with collecting():
+            recorded = read_nifti(path, sidecar_of(path)).sequence
+    except InputError:
+        recorded = ""
+    return recognise(recorded) or recognise(entities(path).get("acq", ""))
+
+
+def _suitable(scan: Path, beside: list[Path]) -> list[Path]:
+    """The references beside a scan that are of its voxel, nucleus and sequence."""
+    own = entities(scan)
+    paths = [p for p in beside if all(entities(p).get(key, own.get(key)) == own.get(key) for key in _MUST_MATCH)]
+    if beside and not paths:
+        warn(f"{scan}: it gets no water, because the references beside it name another voi or nuc.")
+    sequence = _sequence(scan) if paths else None
+    theirs = {path: _sequence(path) if sequence else None for path in paths}
+    alike = [path for path in paths if theirs[path] in (sequence, None)]
+    if paths and not alike:
+        warn(
+            f"{scan}: it is not paired with {paths[0].name}, and gets no mM, because its sequence is "
+            f"{str(sequence).upper()} and that of the water {str(theirs[paths[0]]).upper()}. "
+            "To use that water all the same, name it in ReferenceSignal."
+        )
+    return alike
+
+
 def _references(scan: Path, beside: list[Path], root: Path) -> Found:
     """Those that the sidecar names, else those beside the scan; of several, the one whose name is nearest."""
-    own, found = _entities(scan), {}
-    suitable = [p for p in beside if all(_entities(p).get(k, own.get(k)) == own.get(k) for k in _MUST_MATCH)]
+    own, found = entities(scan), {}
     named = _named_references(scan, root)
+    candidates = named or _suitable(scan, beside)
     for role in ("water", "ecc"):
-        paths = [p for p in named or suitable if ("ecc" in _entities(p).get("acq", "").lower()) == (role == "ecc")]
-        scores = [sum(1 if own.get(k) == v else -0.5 for k, v in _entities(p).items()) for p in paths]
+        paths = [p for p in candidates if ("ecc" in entities(p).get("acq", "").lower()) == (role == "ecc")]
+        scores = [sum(1 if own.get(k) == v else -0.5 for k, v in entities(p).items()) for p in paths]
         best = [path for path, score in zip(paths, scores, strict=True) if score == max(scores)]
         if len(best) > 1:
             action = f"{best[0].name} is used" if named else "none is used"
@@ -80,41 +85,70 @@ def _references(scan: Path, beside: list[Path], root: Path) -> Found:
     return found if "water" in found or not found else {"water": found["ecc"]}
 
 
-def _participants(root: Path) -> dict[str, dict[str, str]]:
-    if not (path := root / "participants.tsv").is_file():
+def _table(path: Path, key: str, prefix: str) -> dict[str, dict[str, str]]:
+    """The rows of participants.tsv or of a sessions.tsv, by the label in the column `key`, without its prefix."""
+    if not path.is_file():
         return {}
-    header, rows = read_sheet(path, lambda cells: "participant_id" in map(column_name, cells), "participant_id")
-    names, table = [column_name(cell) for cell in header], dict[str, dict[str, str]]()
+    header, rows = read_sheet(path, lambda cells: key in map(column_name, cells), key)
+    names = [column_name(cell) for cell in header]
+    table: dict[str, dict[str, str]] = {}
     for number, cells in rows:
         row = {name: cell for name, cell in zip(names, cells, strict=True) if name and not is_identifying(name)}
-        label = re.sub(r"(?i)^sub-", "", row.pop("participant_id"))
+        row.pop("acq_time", None)  # a date can identify a patient
+        label = re.sub(f"(?i)^{prefix}", "", row.pop(key))
         if table.setdefault(label, row) != row:
-            raise input_error(path, f"row {number} lists sub-{label} again, with other values.", "Keep one row.")
+            raise input_error(path, f"row {number} lists {prefix}{label} again, with other values.", "Keep one row.")
     return table
+
+
+def _session_columns(root: Path, scan: Path) -> dict[str, str]:
+    own = entities(scan)
+    if "ses" not in own:
+        return {}
+    path = root / scan.relative_to(root).parts[0] / f"sub-{own['sub']}_sessions.tsv"
+    try:
+        sessions = _table(path, "session_id", "ses-")
+    except InputError as error:
+        warn(f"{error} Its columns are left out.")
+        sessions = {}
+    if sessions and own["ses"] not in sessions:
+        warn(f"{path}: it has no row for ses-{own['ses']}.")
+    return sessions.get(own["ses"], {}) | {"session": f"ses-{own['ses']}"}
 
 
 def read_bids(root: Path, wanted: list[str]) -> list[Found]:
     """A scan is labelled by subject and session, and by its whole name where a session has several."""
-    files, people, found = _files(root), _participants(root), []
-    waters: dict[Path, list[Path]] = {}
-    for path in files:
-        if _entities(path)[""] == "mrsref":
-            waters.setdefault(path.parent, []).append(path)
-    scans = [path for path in files if _entities(path)[""] != "mrsref"]
+    by_suffix = defaultdict(list)
+    for path in _files(root):
+        by_suffix["scan" if entities(path)[""] in ("svs", "mrsi") else entities(path)[""]].append(path)
+    scans = by_suffix["scan"]
+    if unlocalised := by_suffix["unloc"]:
+        names = name_some(path.name for path in unlocalised)
+        warn(f"{root}: unlocalised scans are left out ({names}). To fit one, name its file.")
+    if not scans:
+        raise input_error(root, "it holds no _svs or _mrsi scans.", "Check the folder, or name the files themselves.")
+    waters = defaultdict(list)
+    for path in by_suffix["mrsref"]:
+        waters[path.parent].append(path)
+    people = _table(root / "participants.tsv", "participant_id", "sub-")
     per_folder = Counter(path.parent for path in scans)
+    found = []
     for path in scans:
-        own = _entities(path)
+        own = entities(path)
         short = "_".join(f"{key}-{own[key]}" for key in ("sub", "ses") if key in own)
-        columns = people.get(own["sub"], {}) | {"participant": f"sub-{own['sub']}"}
-        columns |= {"session": f"ses-{own['ses']}"} if "ses" in own else {}
-        references = {k: v for k, v in _references(path, waters.get(path.parent, []), root).items() if k in wanted}
-        label = short if per_folder[path.parent] == 1 else stem(path)
+        columns = {key: own[key] for key in _AS_COLUMNS if key in own}
+        columns |= people.get(own["sub"], {}) | _session_columns(root, path) | {"participant": f"sub-{own['sub']}"}
+        references = _references(path, waters[path.parent], root) if wanted else {}
         found.append(
-            {"file": path, "subject": label, "columns": columns, "derived": anatomy_of(root, path), **references}
+            {
+                "file": path,
+                "subject": short if per_folder[path.parent] == 1 else stem(path),
+                "columns": columns,
+                "derived": anatomy_of(root, path),
+                **{role: reference for role, reference in references.items() if role in wanted},
+            }
         )
-    absent = sorted({_entities(path)["sub"] for path in scans} - set(people))
+    absent = sorted({entities(path)["sub"] for path in scans} - set(people))
     if absent and (root / "participants.tsv").is_file():
         warn(f"{root / 'participants.tsv'}: it has no row for {name_some(f'sub-{label}' for label in absent)}.")
-    if not found:
-        raise input_error(root, "it holds water references, but no _svs or _mrsi scans.", "Check the folder.")
     return found

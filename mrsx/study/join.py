@@ -17,6 +17,7 @@ from mrsx.schema.cohort import COHORT, validate
 from mrsx.schema.core import CHUNK_BYTES, VOXEL, describe
 from mrsx.schema.names import is_reserved
 from mrsx.study.scan import OpenScan
+from mrsx.study.signal_checks import check_reference, check_scan
 
 _SAME_DWELL = 1e-5
 _NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,14})([.,]\d+)?([eE][+-]?\d+)?")
@@ -77,11 +78,15 @@ class _Part:
                 raise
             warn(f"{error} Its values are NaN.")
             return out
+        signals = signals.conj() if self.conjugate else signals
         if len(shape) == 5:
+            check_scan(signals, recording)
             signals = _narrowed(signals, recording.dwell, self.dwell, shape[-1])
         else:
-            signals = _interpolated(_mean_reference(signals, recording), recording.dwell, self.dwell, shape[-1])
-        out[0][tuple(map(slice, signals.shape))] = signals.conj() if self.conjugate else signals
+            check_reference(signals, recording)
+            mean = recording.gain * _mean_reference(signals, recording)
+            signals = _interpolated(mean, recording.dwell, self.dwell, shape[-1])
+        out[0][tuple(map(slice, signals.shape))] = signals
         return out
 
 
@@ -176,6 +181,21 @@ def column_coordinates(rows: Sequence[Any], subjects: Sequence[str]) -> dict[str
     return coords
 
 
+def _unusual(fids: Sequence[Recording], waters: Sequence[Recording | None]) -> dict[str, Any]:
+    """The coordinates that a cohort has only if some scan records them."""
+    values: dict[str, Any] = {
+        "excitation_flip_angle": [fid.flip_angle for fid in fids],
+        "inversion_time": [fid.inversion_time for fid in fids],
+        "water_excitation_flip_angle": [water.flip_angle if water else np.nan for water in waters],
+        "water_inversion_time": [water.inversion_time if water else np.nan for water in waters],
+        "water_mixing_time": [water.mixing_time if water else np.nan for water in waters],
+    }
+    values = {name: column for name, column in values.items() if np.isfinite(column).any()}
+    if any(fid.processing for fid in fids):
+        values["processing_applied"] = np.array([";".join(fid.processing) for fid in fids], object)
+    return values
+
+
 def _coordinates(scans: Sequence[OpenScan], transients: int) -> dict[str, Any]:
     fids, waters = [scan.fid for scan in scans], [scan.references.get("water") for scan in scans]
     plain = ("frequency", "centre", "repetition_time", "mixing_time", "cycle_length")
@@ -189,6 +209,7 @@ def _coordinates(scans: Sequence[OpenScan], transients: int) -> dict[str, Any]:
     if any(waters):
         values["water_echo_time"] = [water.echo_time.min() if water else np.nan for water in waters]
         values["water_repetition_time"] = [water.repetition_time if water else np.nan for water in waters]
+    values |= _unusual(fids, waters)
     if any(fid.excited_box is not None for fid in fids):
         unknown = np.full((4, 4), np.nan)
         values["excited_box"] = [unknown if fid.excited_box is None else fid.excited_box for fid in fids]

@@ -9,7 +9,7 @@ import numpy as np
 from mrsx.checks import start_time
 from mrsx.errors import input_error, warn
 from mrsx.formats.sheets import read_sheet
-from mrsx.study.folders import Found
+from mrsx.study.pairing import Found
 from mrsx.text import as_number
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")

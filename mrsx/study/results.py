@@ -1,5 +1,6 @@
 """Read results, ours or another fitter's, into the Dataset that `fit` gives."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mrsx.errors import InputError, input_error, warn
-from mrsx.formats.lcmodel_results import Fitted, join_voxels, read_csv, read_table
+from mrsx.formats.fsl import fractions_if_json
+from mrsx.formats.lcmodel_results import Fitted, join_voxels, read_csv, read_table, scan_of_table
 from mrsx.formats.nifti import read_nifti
 from mrsx.formats.volumes import Array, read_volume
 from mrsx.names import canonical, reported
@@ -16,7 +18,8 @@ from mrsx.schema.cohort import COHORT
 from mrsx.schema.core import SIGNAL, VOXEL, describe
 from mrsx.schema.fit import FIT, Status
 from mrsx.study import images
-from mrsx.study.folders import natural, stem
+from mrsx.study.filenames import natural, stem
+from mrsx.study.folders import walk
 from mrsx.study.join import geometry, padded, tissue_variables
 from mrsx.study.sources import label_files, list_paths, one_each, paths_each, tissue_each
 from mrsx.study.store import is_store, open_store
@@ -65,17 +68,38 @@ def _read_maps(maps: Mapping[str, Any], percent: bool) -> tuple[Fitted, Grid]:
     )
 
 
+def _tables_in(folder: Path) -> list[tuple[Path, list[Path]]]:
+    """For each scan, a path to label it by, and its tables."""
+    scans: list[tuple[Path, list[Path]]] = []
+    for parent, files in walk(folder):
+        groups = defaultdict(list)
+        for file in files:
+            if file.suffix.lower() == ".table" or file.name.lower() == "table":
+                grid = scan_of_table(file)
+                groups[file if grid is None else parent / f"{grid}.table"].append(file)
+        scans += [(parent if len(groups) == 1 else path, tables) for path, tables in groups.items()]
+    return scans
+
+
+def _scans_in(source: Any) -> list[tuple[Path, Any]]:
+    """For each scan, a path to label it by, and what `_read_scan` takes."""
+    scans: list[tuple[Path, Any]] = []
+    for path in list_paths(source):
+        tables = _tables_in(path) if path.is_dir() and not _maps_in(path) else []
+        scans += tables or [(path, path)]
+    return scans
+
+
 def _read_scan(source: Any, percent: bool) -> tuple[Fitted, Grid | None]:
+    """`source` is a mapping of maps, a list of tables, a folder of maps, or one file."""
     if isinstance(source, Mapping):
         return _read_maps(source, percent)
+    if isinstance(source, list):
+        return join_voxels([read_table(path) for path in source], source[0].parent), None
     if source.is_dir():
-        tables = sorted((path for path in source.iterdir() if path.suffix.lower() == ".table"), key=natural)
-        return (
-            (join_voxels([read_table(p) for p in tables], source), None)
-            if tables
-            else _read_maps(_maps_in(source), percent)
-        )
-    return (read_csv if source.suffix.lower() in (".csv", ".tsv", ".xlsx") else read_table)(source), None
+        return _read_maps(_maps_in(source), percent)
+    reader = read_csv if source.suffix.lower() in (".csv", ".tsv", ".xlsx") else read_table
+    return reader(source), None
 
 
 def _place(
@@ -83,6 +107,7 @@ def _place(
 ) -> tuple[Any, Any]:
     """(flat voxels, grid, affine), and the tissue fractions of those voxels."""
     grid = _grid_of(like) if like else grid
+    tissue = fractions_if_json(tissue)
     first = tissue[0] if isinstance(tissue, tuple) else tissue
     if grid is None and isinstance(first, Path):
         grid = _grid_of(first)
@@ -133,18 +158,29 @@ def read_results(
 
     Parameters
     ----------
-    source : results.zarr, with `group` for one of its methods. Or, for each scan: an LCModel .csv or .table; a
-        folder of .table files; ``{name: (values, sds)}`` of NIfTI maps; or a folder of NAME and NAME_sd maps.
+    source : results.zarr, with `group` for one of its methods. Or, for each scan: an LCModel .csv or .table;
+        ``{name: (values, sds)}`` of NIfTI maps; or a folder of NAME and NAME_sd maps. In and below a folder of
+        .table files, those named NAME_sl1_ROW-COL are the voxels of one scan, and each other table is a scan.
     like : the scan that was fitted, or an image on its grid. LCModel's files do not record their geometry.
     tissue, labels : as for `open_cohort`. Maps on the spectroscopic grid need no `like`.
     subjects : labels, if not the files' names.
-    percent_sd : the maps of SDs are in percent of the value.
+    percent_sd : the maps of SDs are in percent of the value. False by default.
+    reference : the denominator of the ratios, "tCr" by default.
+    group : the method whose results to open from a store. By default the fit.
+
+    Returns
+    -------
+    A Dataset with `amplitude`, `crlb`, `ratio` and `status`, laid out as the result of `fit`.
     """
     if is_store(source):
         return open_store(source, group)
     items = [source] if isinstance(source, Mapping | str | Path) else list(source)
-    entries = [e for item in items for e in ([item] if isinstance(item, Mapping) else list_paths(item))]
-    paths = [Path(f"sub-{n + 1:02d}") if isinstance(e, Mapping) else e for n, e in enumerate(entries)]
+    paths: list[Path] = []
+    entries: list[Any] = []
+    for item in items:
+        listed = [(Path(f"sub-{len(paths) + 1:02d}"), item)] if isinstance(item, Mapping) else _scans_in(item)
+        paths += [path for path, _ in listed]
+        entries += [entry for _, entry in listed]
     names = label_files(paths, subjects and [str(s) for s in one_each("subjects", subjects, len(entries))])
     given = zip(
         names, entries, paths_each("like", like, len(entries)), tissue_each(tissue, labels, len(entries)), strict=True
@@ -153,7 +189,7 @@ def read_results(
     for name, entry, own_like, own_tissue in given:
         try:
             fitted, grid = _read_scan(entry, percent_sd)
-            scans[name] = fitted, *_place(fitted, grid, own_like, own_tissue, labels, entry)
+            scans[name] = fitted, *_place(fitted, grid, own_like, own_tissue, labels, name)
         except InputError as error:
             failures[name] = error
     if not scans:

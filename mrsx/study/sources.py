@@ -10,11 +10,14 @@ from typing import Any
 
 from mrsx.checks import start_time
 from mrsx.errors import input_error, warn
+from mrsx.formats import dicom
 from mrsx.formats.kinds import Kind, kind_of
 from mrsx.study.bids import is_bids, read_bids
-from mrsx.study.folders import Found, natural, pair_listed, scans_in_folder, stem
+from mrsx.study.filenames import natural, stem
+from mrsx.study.folders import scans_in_folder
 from mrsx.study.images import is_label_image, parse_labels, parse_psf
 from mrsx.study.manifest import SUFFIXES, read_manifest
+from mrsx.study.pairing import Found, pair_listed
 from mrsx.study.scan import Scan
 
 
@@ -63,15 +66,26 @@ def _expand(path: Path, wanted: Sequence[str]) -> list[Found]:
     return [{"file": path}]
 
 
+def _warn_of_split_series(paths: Sequence[Path]) -> None:
+    files = [path for path in dict.fromkeys(paths) if path.suffix.lower() in (".dcm", ".ima")]
+    for series, group in dicom.by_series(files if len(files) > 1 else []).items():
+        if series.uid and len(group) > 1:
+            warn(
+                f"{group[0]} and {len(group) - 1} more of the listed files belong to one DICOM series, but each is "
+                "taken as a scan. If they are transients of one scan, give their folder."
+            )
+
+
 def _gather(paths: Sequence[Path], wanted: Sequence[str]) -> list[Found]:
-    waters = pair_listed(paths) if "water" in wanted else {}
-    if references := set(waters.values()):
+    paired = pair_listed(paths, wanted)
+    if references := {path for by_role in paired.values() for path in by_role.values()}:
         names = ", ".join(sorted(path.name for path in references)[:3])
         warn(f"{len(references)} of the listed files ({names}) are taken as water references, by their names.")
+    paths = [path for path in paths if path not in references]
+    _warn_of_split_series(paths)
     found: list[Found] = []
     for path in paths:
-        if path not in references:
-            found += [{"file": path, "water": waters[path]}] if path in waters else _expand(path, wanted)
+        found += [{"file": path, **paired[path]}] if path in paired else _expand(path, wanted)
     return found
 
 

@@ -69,3 +69,26 @@ def test_quality_goes_by_snr_linewidth_and_residual_and_not_by_the_bound(basis):
     assert [fit.mrsx.quality_mask().item() for fit in fits] == [True, False, False]
     assert fits[2].mrsx.quality_mask(max_fwhm=0.2) and fits[0].assign(crlb=fits[0].crlb * 1e3).mrsx.quality_mask()
     assert not fits[0].assign(misfit=fits[0].misfit * 6).mrsx.quality_mask()
+
+
+def test_each_metabolite_has_its_own_t2():
+    basis = mrsx.simulate_basis("press", echo_time=0.144, points=1024, metabolites=["NAA", "Cr"], **AXIS)
+    weights = np.array([12.0, 8.0]) * np.exp(-0.144 / np.array([0.270, 0.155]))
+    signal = weights @ basis.sel(metabolite=["NAA", "Cr"]).values * line(4.65)
+    ds = mrsx.from_array(signal, water=1.3e4 * line(4.65), echo_time=0.144, repetition_time=2.0, **AXIS)
+    fit = ds.mrsx.fit(basis)
+
+    def error(**options):
+        found = ds.mrsx.quantify(fit, **options).concentration
+        assert found.sel(metabolite="tNAA").item() == pytest.approx(found.sel(metabolite="NAA").item())
+        return (found.sel(metabolite="tNAA") / found.sel(metabolite="tCr")).item() / 1.5 - 1
+
+    assert abs(error()) < 0.06
+    assert abs(error(constants={"t2": {"NAA": 0.27, "Cr": 0.155}, "t1": {"metabolite": 1.4}})) < 0.005
+    assert error(constants={"t2": {"metabolite": 0.2}, "t1": {"metabolite": 1.4}}) == pytest.approx(0.485, abs=0.01)
+
+
+def test_averages_across_subjects_have_the_same_mm():
+    ds = voxels(4, echo_time=0.144, snr=200)
+    found = ds.mrsx.subset_average(mrsx.basis_for(ds)).amplitude.sel(metabolite=MAIN[:3])
+    np.testing.assert_allclose(found, ds.true_concentration.sel(metabolite=MAIN[:3]).mean("subject"), rtol=0.04)

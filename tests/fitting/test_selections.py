@@ -53,3 +53,27 @@ def test_cutting_off_the_first_points_leaves_the_concentrations(basis):
     ds = voxels(snr=2000)
     whole, cut = (each.mrsx.quantify(each.mrsx.fit(basis)) for each in (ds, ds.isel(time=slice(4, None))))
     np.testing.assert_allclose(*(fit.concentration.sel(metabolite=MAIN) for fit in (cut, whole)), rtol=0.02)
+
+
+@pytest.mark.parametrize("dims", ["acquisition", "voxel", ["voxel", "acquisition"]])
+def test_a_mean_drops_coordinates_that_the_fit_does_not_need(basis, dims):
+    ds = voxels(2, grid=(2, 1), transients=4, snr=200, field_variation=0)
+    mean = ds.mean(dims)
+    found, expected = mean.mrsx.fit(basis), ds.mrsx.fit(basis).amplitude
+    expected = expected.mean("voxel", keepdims=True) if "voxel" in dims else expected
+    np.testing.assert_allclose(*(each.sel(metabolite=MAIN) for each in (found.amplitude, expected)), rtol=0.02)
+    if "acquisition" in dims:
+        with pytest.raises(mrsx.InputError, match="echo time"):
+            mean.mrsx.quantify(found)
+    timed = mean.assign_coords(echo_time=0.03).mrsx.preprocess()
+    assert timed.mrsx.quantify(timed.mrsx.fit(basis)).concentration.notnull().all()
+
+
+def test_coordinates_may_be_variables_and_only_the_frequency_is_indispensable(basis):
+    ds = voxels(2)
+    assert_same_values(ds.reset_coords().mrsx.fit(basis), ds.mrsx.fit(basis), ["amplitude"])
+    bare = ds.isel(subject=1, voxel=0, drop=True)
+    with pytest.raises(mrsx.InputError, match=r"assign_coords\(frequency="):
+        bare.mrsx.fit(basis)
+    found = bare.assign_coords(frequency=123.2).mrsx.fit(basis)
+    assert_same_values(found, ds.isel(subject=[1]).mrsx.fit(basis), ["amplitude"])

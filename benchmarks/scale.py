@@ -13,7 +13,7 @@ import mrsx
 from benchmarks.speed import seconds
 from benchmarks.watch import watch
 from mrsx import apply
-from mrsx.pipeline.workers import workers_for
+from mrsx.pipeline.clusters import workers_for
 
 _RAW = {"transients": 64, "points": 4096, "dwell": 2.5e-4, "snr": 100, "drift": 2}
 _STUDY = {"grid": (16, 16), "transients": 1, "residual_water": 5}

@@ -1,166 +1,125 @@
 """What a run writes once its scans are finished: the store, the analyses across subjects, the tables and the report."""
 
-import csv
-import io
 import json
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
-from mrsx.cohort.groups import compare_groups
-from mrsx.cohort.subset_average import subset_average, warn_of_absent
-from mrsx.errors import InputError, collecting, input_error, name_some, warn
-from mrsx.formats.filenames import written
-from mrsx.kernels.jit import Array
-from mrsx.pipeline.analyse import basis_of
+from mrsx.errors import collecting, name_some, warn
+from mrsx.pipeline.across import SCRATCH, Cohort, View, run_across, wanted_across
 from mrsx.pipeline.assemble import assemble
-from mrsx.pipeline.folder import REPORT, STORE, SUMMARY, TABLE, Folder
-from mrsx.pipeline.parts import Part
-from mrsx.pipeline.settings import Settings
-from mrsx.pipeline.workers import Workers
-from mrsx.report.cohort_page import cohort_page
-from mrsx.study.store import mark_complete, open_store, storable, swap_in
-from mrsx.study.tables import csv_text
+from mrsx.pipeline.digests import digest_of
+from mrsx.pipeline.folder import COHORT_FILES, PARTIAL, REPORT, STORE, SUMMARY, TABLE, Bucket, Folder
+from mrsx.pipeline.outputs import shown_section
+from mrsx.pipeline.stages.error_bars import resamples_of
+from mrsx.pipeline.stages.subsets import column_named
+from mrsx.pipeline.table import STAGES
+from mrsx.pipeline.tables import members, write_summary, write_table
+from mrsx.study.store import mark_complete, open_group, shareable, storable, swap_in, without_folders
 
-Header = Mapping[str, Any]
-
-
-def _texts(parts: Sequence[Path], name: str) -> Iterator[str]:
-    for path in parts:
-        with Part(path) as part:
-            if name in part.NameToInfo:
-                yield part.read(name).decode()
+Record = dict[str, Any]
 
 
-def _write_table(parts: Sequence[Path], path: Path) -> None:
-    """One scan at a time, under the union of their columns."""
-    headers = dict.fromkeys(text.partition("\n")[0] for text in _texts(parts, "table.csv"))
-    columns = list(
-        dict.fromkeys(name for header in csv.reader(sorted(headers, key=len, reverse=True)) for name in header)
-    )
-    with written(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, columns, lineterminator="\n")
-        writer.writeheader()
-        for text in _texts(parts, "table.csv"):
-            if len(headers) == 1:
-                file.write(text.partition("\n")[2])
-            else:
-                writer.writerows(csv.DictReader(io.StringIO(text, newline="")))
+def _digest(cohort: Cohort, failures: Mapping[str, str]) -> str:
+    scans = [header["digests"] for header in cohort.headers]
+    subjects = {name: values.tolist() for name, values in cohort.coordinates.items()}
+    return digest_of(scans, subjects, failures, [step.digest for step in cohort.steps.values()])
 
 
-def _write_summary(parts: Sequence[Path], columns: Mapping[str, Array], path: Path) -> None:
-    with written(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        for n, text in enumerate(_texts(parts, "summary.json")):
-            table = pd.DataFrame(**json.loads(text))
-            for place, (name, values) in enumerate(columns.items(), 1):
-                table.insert(place, name, values[n], allow_duplicates=True)
-            file.write(csv_text(table, header=n == 0))
+def _write_store(cohort: Cohort, failures: Mapping[str, str], digest: str) -> list[str]:
+    """Returns what could not be done across subjects.
 
-
-def _on_one_axis(headers: Sequence[Header]) -> bool:
-    return len({(header["points"], round(header["dwell"], 9)) for header in headers}) == 1
-
-
-def _across(spectra: Path, headers: Sequence[Header], settings: Settings) -> Iterator[tuple[str, xr.Dataset]]:
-    if not _on_one_axis(headers):
-        raise input_error(
-            "cohort",
-            "its scans differ in dwell time or length.",
-            "Put them on one axis with `mrsx ingest --crop`, and run that store.",
-        )
-    if not spectra.exists():
-        raise input_error("cohort", "no scan could be averaged.", "The notes say why.")
-    mark_complete(str(spectra))
-    ds = open_store(spectra)
-    ds = ds if (ds["n_acquisitions"] > 0).all() else ds.isel(subject=np.flatnonzero(ds["n_acquisitions"].values))
-    shared: dict[str, Any] = {
-        "seed": settings.seed,
-        "max_subsets": settings.max_subsets,
-        "correspond": settings.correspond,
-        **settings.fitting,
-    }
-    shared["scale"] = dict(settings.scaling) if settings.scaling and "water" in ds else None
-    basis = basis_of(ds, settings)
-    if settings.subset_average:
-        yield (
-            "subset_average",
-            subset_average(
-                ds, basis, size=None if settings.subset_average is True else settings.subset_average, **shared
-            ),
-        )
-    if settings.group_by:
-        # Unscaled amplitudes would compare the receivers' gains.
-        yield (
-            "compare_groups",
-            compare_groups(
-                ds, basis, by=settings.group_by, quantity="amplitude" if "water" in ds else "ratio", **shared
-            ),
-        )
-
-
-def _write_across(
-    store: Path, spectra: Path, headers: Sequence[Header], settings: Settings
-) -> tuple[list[str], list[str]]:
-    """Returns the groups written, and what could not be done."""
-    done = []
+    On a disk, the last store stays until the new one is whole. An object store cannot rename, so there it goes first.
+    """
+    folder = cohort.folder
+    place = STORE if isinstance(folder, Bucket) else PARTIAL + STORE
+    cohort.store = folder.address(place)
+    folder.remove(place)
     try:
-        for name, result in _across(spectra, headers, settings):
-            storable(result).to_zarr(store, group=name, mode="a", zarr_format=3, consolidated=False)
-            warn_of_absent(xr.open_zarr(store, group=name, consolidated=False)[["included"]].compute())
-            done.append(name)
-    except InputError as error:
-        return done, [str(error)]
-    return done, []
-
-
-def write_cohort(
-    folder: Folder,
-    headers: Sequence[Header],
-    columns: Mapping[str, Array],
-    failures: Mapping[str, str],
-    settings: Settings,
-    workers: Workers,
-    digest: str,
-) -> dict[str, Any]:
-    """Returns the record of the finished run: its digest, notes, and the analyses that could not be done."""
-    parts = [folder.part(h["name"]) for h in headers]
-    partial = folder.path / f".partial-{STORE}"
-    spectra = folder.own / ".partial-spectra"
-    problems: list[str] = []
-    try:
-        groups = assemble(parts, columns, partial, spectra if _on_one_axis(headers) else None, workers)
-        with collecting() as notes:
-            if 0 < len(lacking := [h["label"] for h in headers if "concentration" not in h["values"]]) < len(headers):
-                warn(f"{name_some(lacking)}: no concentrations, unlike the other scans, so the overview is not in mM.")
-            if settings.across:
-                more, problems = _write_across(partial, spectra, headers, settings)
-                groups += more
-        mark_complete(
-            str(partial),
-            run_hash=digest,
-            run=json.dumps(settings.per_scan | settings.across),
-            failed=json.dumps(failures),
-        )
-        (folder.own / "complete.json").unlink(missing_ok=True)
-        swap_in(partial, folder.path / STORE)
+        cohort.groups = assemble(folder, cohort.places, cohort.coordinates, cohort.store, cohort.workers)
+        problems = run_across(cohort)
+        for name, saved in cohort.saved.items():
+            if saved.result is not None and (group := STAGES[name].place):
+                result = saved.result.drop_attrs(deep=False).assign_attrs(shareable(saved.result.attrs))
+                storable(result).to_zarr(cohort.store, group=group, mode="a", zarr_format=3, consolidated=False)
+                cohort.groups.append(group)
+        failed = {label: without_folders(reason) for label, reason in failures.items()}
+        options = json.dumps(cohort.settings.fingerprints)
+        mark_complete(cohort.store, run_hash=digest, run=options, failed=json.dumps(failed))
+        if place != STORE:
+            swap_in(Path(cohort.store), Path(folder.address(STORE)))
+            cohort.store = folder.address(STORE)
     finally:
-        for leftover in (partial, spectra):
-            shutil.rmtree(leftover, ignore_errors=True)
-    _write_table(parts, folder.path / TABLE)
-    _write_summary(parts, columns, folder.path / SUMMARY)
-    results = {
-        name: open_store(folder.path / STORE, name)
-        for name in groups
-        if name.startswith(("tissue", "subset", "compare"))
+        folder.remove(SCRATCH)
+        folder.remove(PARTIAL + STORE)
+    return problems
+
+
+def _write_one_table(shared: tuple[Folder, list[str], Mapping[str, Any]], name: str) -> None:
+    folder, places, coordinates = shared
+    if name == SUMMARY:
+        write_summary(folder, places, coordinates)
+    else:
+        write_table(folder, places, name)
+
+
+def _write_files(cohort: Cohort) -> list[str]:
+    """Returns the places of those that only some runs have."""
+    tables = list(dict.fromkeys(name for header in cohort.headers for name in header["tables"]))
+    cohort.workers.each(_write_one_table, (cohort.folder, cohort.places, cohort.coordinates), [TABLE, SUMMARY, *tables])
+    files: dict[str, Any] = {}
+    for saved in cohort.saved.values():
+        files |= saved.tables | saved.files
+    for place, content in files.items():
+        cohort.folder.write(place, content)
+    return [*tables, *files]
+
+
+def _write_report(cohort: Cohort, failures: Mapping[str, str], record: Record) -> None:
+    from mrsx.report.cohort_page import cohort_page
+
+    folder, options = cohort.folder, cohort.settings.options
+    drawn = [name for name in cohort.groups if name.startswith(("tissue", "subset", "compare"))]
+    results = {name: open_group(cohort.store, name) for name in drawn}
+    options = options | {name: resamples_of(options, name) for name in ("bootstrap", "residual_bootstrap")}
+    done = [stage for name, stage in STAGES.items() if cohort.gave(name)]
+    run = record | {
+        "options": {name: value for name, value in options.items() if value is not None},
+        "group_by": options["group_by"] and column_named(options["group_by"], cohort.columns),
+        "sections": [shown_section(section) for saved in cohort.saved.values() for section in saved.sections],
+        "sentences": [stage.methods(View(cohort, stage)) for stage in done if stage.methods],
     }
-    record = {"digest": digest, "notes": notes, "problems": problems, "across": settings.across, "groups": groups}
-    texts = _texts(parts, "viewer.json"), _texts(parts, "budget.json")
-    page = cohort_page(headers, columns, failures, record | {"options": settings.per_scan}, results, *texts)
-    with written(folder.path / REPORT) as file:
-        file.write_text(page, encoding="utf-8")
+    viewers = (text.decode() for _, text in members(folder, cohort.places, "viewer.json"))
+    with_budget = cohort.places if cohort.gave("error_budget") else []
+    budgets = (text.decode() for _, text in members(folder, with_budget, "summaries/error_budget"))
+    folder.write(REPORT, cohort_page(cohort.headers, cohort.columns, failures, run, results, viewers, budgets))
+
+
+def write_cohort(cohort: Cohort, failures: Mapping[str, str]) -> Record:
+    """Unless it is all there. Returns the record of the finished run: its notes, and what could not be done."""
+    folder, digest = cohort.folder, _digest(cohort, failures)
+    before = folder.recall("complete") or {}
+    if before.get("digest") == digest and all(map(folder.exists, (*COHORT_FILES, *before.get("files", ())))):
+        return before
+    if before:
+        folder.remember("complete", before | {"digest": None})
+    problems = _write_store(cohort, failures, digest)
+    with collecting() as notes:
+        lacking = [header["label"] for header in cohort.headers if "concentration" not in header["values"]]
+        if 0 < len(lacking) < len(cohort.headers):
+            warn(f"{name_some(lacking)}: no concentrations, unlike the other scans, so the overview is not in mM.")
+    record = {
+        "digest": digest,
+        "notes": list(dict.fromkeys([*notes, *(note for saved in cohort.saved.values() for note in saved.notes)])),
+        "problems": problems,
+        "stages_across": {
+            name: options for name, options in wanted_across(cohort.settings).items() if cohort.gave(name)
+        },
+        "groups": cohort.groups,
+        "files": _write_files(cohort),
+    }
+    for place in set(before.get("files", ())) - set(record["files"]):
+        folder.remove(place)
+    _write_report(cohort, failures, record)
+    folder.remember("complete", record)
     return record

@@ -1,10 +1,13 @@
 """A run's input as one job for each scan, which a worker can open by itself."""
 
 import hashlib
+import inspect
 import itertools
+import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import dask.array
@@ -14,15 +17,19 @@ import xarray as xr
 from mrsx.errors import input_error
 from mrsx.formats.filenames import safe_names
 from mrsx.pipeline.settings import OPENING
+from mrsx.pipeline.table import OPTIONS
 from mrsx.schema.cohort import COHORT, validate
+from mrsx.schema.core import CHUNK_BYTES
 from mrsx.schema.processing import PREPROCESSING, STEPS
 from mrsx.study.catalog import entry_named
 from mrsx.study.cohort import open_cohort
 from mrsx.study.join import column_coordinates, join_scans
 from mrsx.study.scan import Scan, open_scan
-from mrsx.study.sources import find_scans
+from mrsx.study.sources import find_scans, one_each
 from mrsx.study.store import is_store
 from mrsx.study.tables import users_columns
+
+_PER_SCAN = [name for name, option in OPTIONS.items() if option.per_scan]
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,12 @@ class Job:
     label: str
     name: str  # safe in a path
     source: Scan | xr.Dataset
+    options: dict[str, Any]  # those in which it differs from the rest
+
+    @property
+    def origin(self) -> str:
+        """Its file, or else its label, for messages."""
+        return str(self.source.file) if isinstance(self.source, Scan) else self.label
 
     def open(self) -> xr.Dataset:
         """One subject, with no padding and none of the user's columns."""
@@ -37,11 +50,17 @@ class Job:
             return join_scans([open_scan(self.source)], columns=False)
         return self.source
 
-    def digest(self, opened: xr.Dataset | None = None) -> str:
+    def loaded_if_small(self) -> "Job":
+        """A lazy Dataset would otherwise be computed twice: for its digest, and for the fit."""
+        if isinstance(self.source, Scan) or self.source["fid"].nbytes > CHUNK_BYTES:
+            return self
+        return replace(self, source=self.source.compute(scheduler="sync"))
+
+    def digest(self) -> str:
         """Of the content, so that a store that has grown, or files that have moved, count as the same."""
         if isinstance(self.source, Scan):
             return self.source.digest()
-        ds = self.source if opened is None else opened
+        ds = self.source
         total = hashlib.sha256(repr([ds.attrs.get(name) for name in (*STEPS, "catalog_basis")]).encode())
         for name, variable in sorted(ds.variables.items()):
             total.update(str(name).encode())
@@ -77,46 +96,72 @@ def _one_subject(ds: xr.Dataset, n: int) -> xr.Dataset:
 class Inputs:
     jobs: list[Job]
     columns: dict[str, Any]  # the user's coordinates by subject, in the order of the jobs
-    basis: Any  # what a catalog entry adds
-    options: dict[str, Any]
+    options: dict[str, Any]  # those that all scans share, with what a catalog entry adds
 
 
 def _from_dataset(ds: xr.Dataset) -> tuple[list[Job], dict[str, Any]]:
     ds = validate(ds)
     labels = [str(label) for label in ds["subject"].values]
     columns = {n: ds[n].values.astype(object) if ds[n].dtype.kind in "UT" else ds[n].values for n in users_columns(ds)}
+    attrs = {key: value for key, value in ds.attrs.items() if key not in ("store", "basis_files")}
+    bases = json.loads(ds.attrs.get("basis_files", "{}"))
     ds = ds.drop_vars([name for name in ds.variables if name not in COHORT | PREPROCESSING or name in columns])
-    ds = (
-        ds.assign_coords(subject=np.array(labels, object))
-        .drop_attrs(deep=False)
-        .assign_attrs({k: v for k, v in ds.attrs.items() if k != "store"})
-    )
-    return [
-        Job(*each, _one_subject(ds, n)) for n, each in enumerate(zip(labels, safe_names(labels), strict=True))
-    ], columns
+    ds = ds.assign_coords(subject=np.array(labels, object)).drop_attrs(deep=False).assign_attrs(attrs)
+    jobs = [
+        Job(label, name, _one_subject(ds, n), {"basis": Path(bases[label])} if label in bases else {})
+        for n, (label, name) in enumerate(zip(labels, safe_names(labels), strict=True))
+    ]
+    return jobs, columns
 
 
-def find_inputs(source: Any, options: Mapping[str, Any], has_basis: bool) -> Inputs:
-    """`source` is a Dataset, a catalog entry's name, or whatever `open_cohort` takes."""
-    source = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
-    options, basis = {name: value for name, value in options.items() if value is not None}, None
-    if entry := entry_named(str(source)) if isinstance(source, str | os.PathLike) else None:
-        simulation = {} if has_basis or "sequence" in options else dict(entry.basis)
-        basis, options = simulation.pop("path", None), entry.options | simulation | options
-        if "source" in entry.args:
-            source, options = (entry.args["source"], {k: v for k, v in entry.args.items() if k in OPENING} | options)
-        else:
-            source = entry.open().assign_attrs(catalog_basis="{}")
-    opening = {name: options.pop(name) for name in OPENING if name in options}
-    if isinstance(source, xr.Dataset) and (extra := [name for name, value in opening.items() if value is not False]):
-        raise input_error(extra[0], "it applies to files, and this cohort is open already.", "Leave it out.")
-    if isinstance(source, xr.Dataset) or is_store(source):
-        return Inputs(
-            *_from_dataset(source if isinstance(source, xr.Dataset) else open_cohort(source, **opening)), basis, options
-        )
-    scans = find_scans(source, **opening)
+def _from_files(source: Any, options: dict[str, Any]) -> tuple[list[Job], dict[str, Any]]:
+    """Takes from `options` all that `find_scans` deals with."""
+    paired = [name for name in _PER_SCAN if name in inspect.signature(find_scans).parameters]
+    scans = find_scans(source, **{name: options.pop(name) for name in (*OPENING, *paired) if name in options})
     labels = [scan.subject for scan in scans]
-    columns = {
-        name: values for name, (_, values) in column_coordinates([scan.columns for scan in scans], labels).items()
-    }
-    return Inputs([Job(*each) for each in zip(labels, safe_names(labels), scans, strict=True)], columns, basis, options)
+    coordinates = column_coordinates([scan.columns for scan in scans], labels)
+    jobs = []
+    for scan, name in zip(scans, safe_names(labels), strict=True):
+        own = {option: value for option in _PER_SCAN if (value := getattr(scan, option, None)) is not None}
+        jobs.append(Job(scan.subject, name, scan, own))
+    return jobs, {name: values for name, (_, values) in coordinates.items()}
+
+
+def _deal_out(jobs: list[Job], options: dict[str, Any]) -> None:
+    """Give each job its own value of the options that have one for each scan. A manifest's cell goes first."""
+    for name in _PER_SCAN:
+        if not isinstance(options.get(name), list | tuple):
+            continue
+        for job, value in zip(jobs, one_each(name, options.pop(name), len(jobs)), strict=True):
+            if value is not None:
+                job.options.setdefault(name, value)
+
+
+def with_catalog(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """If `source` names a catalog entry: what that stands for, and its options under the user's."""
+    entry = entry_named(str(source)) if isinstance(source, str | os.PathLike) else None
+    if entry is None:
+        return source, dict(options)
+    basis = {} if "basis" in options or "sequence" in options else dict(entry.basis)
+    if "path" in basis:
+        basis["basis"] = basis.pop("path")
+    if "source" not in entry.args:
+        return entry.open().assign_attrs(catalog_basis="{}"), entry.options | basis | dict(options)
+    opening = {name: value for name, value in entry.args.items() if name in OPENING}
+    return entry.args["source"], opening | entry.options | basis | dict(options)
+
+
+def find_inputs(source: Any, options: Mapping[str, Any]) -> Inputs:
+    """`source` is a Dataset, or whatever `open_cohort` takes."""
+    options = dict(options)
+    if isinstance(source, xr.Dataset) or is_store(source):
+        opening = {name: options.pop(name) for name in OPENING if name in options}
+        opening = {name: value for name, value in opening.items() if value is not False}
+        if isinstance(source, xr.Dataset) and opening:
+            cause = "it applies to files, and this cohort is open already."
+            raise input_error(next(iter(opening)), cause, "Leave it out.")
+        jobs, columns = _from_dataset(source if isinstance(source, xr.Dataset) else open_cohort(source, **opening))
+    else:
+        jobs, columns = _from_files(source, options)
+    _deal_out(jobs, options)
+    return Inputs(jobs, columns, options)

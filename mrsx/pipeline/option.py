@@ -40,6 +40,7 @@ class Option:
     per_scan : one value for all scans, or one for each, or the field of that name of a scan in a manifest or in
         BIDS. A stage sees its own scan's value.
     check : ``check(name, value)`` returns the value to use, or raises `InputError`. It never sees None.
+    digested : False for an option that does not change the results of the stage that declares it.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Option:
     bare: Any = None
     per_scan: bool = False
     check: Check | None = None
+    digested: bool = True
 
     @property
     def spelling(self) -> str:

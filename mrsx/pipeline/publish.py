@@ -1,129 +1,154 @@
-"""Write one scan's results: its maps and page, and last the part that marks it as finished."""
+"""Gather one scan's stages into its maps and page, and last into the part that marks it as finished."""
 
-import csv
-import io
-import json
-from collections.abc import Iterator, Mapping
+import hashlib
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from mrsx.errors import input_error
-from mrsx.fitting.fit import MIRRORED, mirrored_scans
 from mrsx.formats.export import write_maps
-from mrsx.formats.filenames import written
-from mrsx.kernels.jit import Array
-from mrsx.names import MAIN
-from mrsx.pipeline.analyse import PICTURES, ROOT
-from mrsx.pipeline.folder import Folder
-from mrsx.pipeline.parts import write_part
+from mrsx.formats.filenames import safe_names
+from mrsx.pipeline.columns import Columns, columns_of, numbers_among, table_text
+from mrsx.pipeline.digests import step_saved_as
+from mrsx.pipeline.folder import (
+    PARTIAL,
+    SUMMARY,
+    TABLE,
+    Folder,
+    maps_place,
+    page_place,
+    parts_place,
+    published_place,
+    work_place,
+)
+from mrsx.pipeline.outputs import Saved, shown_section
+from mrsx.pipeline.parts import as_json, header_of, open_part, write_part
+from mrsx.pipeline.scan import ScanState, root_of
+from mrsx.pipeline.stage import OPEN, PICTURE, ROOT, Stage
+from mrsx.pipeline.stages.concentrations import in_mm
 from mrsx.report.pages import scan_page
-from mrsx.report.scan_data import overview_of, viewer_data
-from mrsx.schema.fit import Status
-from mrsx.schema.processing import WATER_FLAGS
-from mrsx.study.tables import as_text, summarise
-from mrsx.uncertainty.error_budget import explain_budget
+from mrsx.report.scan_data import CURVES, overview_of, viewer_data
+from mrsx.study.tables import csv_text, summarise
 
-# The ending of each column and map, with the group and variable that it comes from.
-_COLUMNS = {
-    "": (ROOT, "amplitude"),
-    **{
-        f"_{name}": (ROOT, name)
-        for name in ("crlb", "ratio", "ratio_crlb", "concentration", "concentration_crlb", "t2")
-    },
-    **{
-        f"_{of}{method}_se": (method, f"{of}se")
-        for method in ("bootstrap", "residual_bootstrap")
-        for of in ("", "ratio_", "concentration_")
-    },
-    "_er_arsos_sd": ("er_arsos", "sd"),
-    "_error_factor": ("er_arsos", "error_factor"),
-    "_model_sd": ("model_error", "model_sd"),
-}
-_ROWS_AT_A_TIME = 1024
+_WRITTEN = "written.json"  # the maps and other files that a part stands for
 
 
-def _columns(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, Array]]:
-    fit = groups[ROOT]
-    names = [str(name) for name in fit["metabolite"].values]
-    tables = {
-        end: groups[g].variables[name].values[0] for end, (g, name) in _COLUMNS.items() if name in groups.get(g, ())
+def _groups(scan: ScanState) -> dict[str, xr.Dataset]:
+    """The results, by their group in the store."""
+    results = {name: result for name in scan.steps if (result := scan.result(name)) is not None}
+    stages = [scan.steps[name].stage for name in results]
+    groups = {ROOT: root_of(scan.layout, [results[stage.name] for stage in stages if stage.place == ROOT])}
+    for stage in stages:
+        if stage.place not in (ROOT, None):
+            groups[str(stage.place)] = in_mm(results[stage.name], stage.in_mm, results.get("concentrations"))
+    return groups
+
+
+def _is_shown(stage: Stage, saved: Saved) -> bool:
+    """Whether users see anything of it."""
+    is_stored = saved.result is not None and stage.place is not None
+    return is_stored or bool(saved.tables or saved.files or saved.sections)
+
+
+def _header(scan: ScanState, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    saved = {name: scan.saved(name) for name in scan.steps}
+    notes = dict.fromkeys(note for each in saved.values() for note in each.notes if " leaves out " not in note)
+    return {
+        "label": scan.job.label,
+        "name": scan.job.name,
+        "digests": {name: step.digest for name, step in scan.steps.items()},
+        "parts": {name: step.file for name, step in scan.steps.items() if saved[name].gave},
+        "shown": [name for name, step in scan.steps.items() if _is_shown(step.stage, saved[name])],
+        "notes": [note.removeprefix(f"{scan.job.label}: ") for note in notes],
+        "tables": [name for each in saved.values() for name in each.tables],
+        "basis_hash": groups[ROOT].attrs["basis_hash"],
+        **{name: saved[OPEN].summary[name] for name in ("points", "dwell", "coils")},
+        **overview_of(groups[ROOT], groups.get("preprocess")),
     }
-    yield from ((name, fit.variables[name].values[0]) for name in ("status", "snr", "fwhm"))
-    for n in sorted(range(len(names)), key=lambda n: MAIN.index(names[n]) if names[n] in MAIN else len(MAIN)):
-        yield from ((names[n] + end, table[:, n]) for end, table in tables.items())
-    extra = ("misfit", "quality", "water_status", "gm", "wm", "csf")
-    yield from ((name, fit.variables[name].values[0]) for name in extra if name in fit)
 
 
-def _csv_line(cells: list[str]) -> str:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow(map(as_text, cells))
-    return line.getvalue()
+def _written_before(folder: Folder, name: str) -> dict[str, Any]:
+    if header_of(folder, published_place(name)) is None:
+        return {"maps": {}, "files": []}
+    with open_part(folder, published_place(name)) as part:
+        return part.document(_WRITTEN)
 
 
-def _table(fit: xr.Dataset, columns: list[tuple[str, Array]]) -> str:
-    """This scan's lines of results.csv, under a header."""
-    values = np.stack([*(fit[name].values[0] for name in "ijk"), *(values for _, values in columns)], axis=1)
-    label, row = _csv_line([str(fit["subject"].values[0])]), ",%.7g" * values.shape[1]
-    lines = [_csv_line(["subject", *"ijk", *(name for name, _ in columns)])]
-    for first in range(0, len(values), _ROWS_AT_A_TIME):
-        lines += [
-            label + (row % tuple(cells)).replace("nan", "")
-            for cells in values[first : first + _ROWS_AT_A_TIME].tolist()
-        ]
-    return "\n".join(lines) + "\n"
+def _write_maps(scan: ScanState, fit: xr.Dataset, columns: Columns, before: Mapping[str, str]) -> dict[str, str]:
+    """Only those that differ from what is there. Returns the digest of each, by its file's name."""
+    place, opened = maps_place(scan.job.name), scan.steps[OPEN].digest.encode()
+    present = set(scan.folder.listing(place))
+    digests, changed = {}, []
+    for name, (_, values) in zip(safe_names(list(columns)), columns.items(), strict=True):
+        file = f"{name}.nii.gz"
+        digests[file] = hashlib.sha256(opened + values.tobytes()).hexdigest()[:12]
+        if file not in present or before.get(file) != digests[file]:
+            changed.append((name, values))
+    if changed:
+        with scan.folder.on_disk(place) as path:
+            write_maps(fit.isel(subject=0), changed, path)
+    # Without a record of what was written, all other maps there are taken as those of a run that was cut short.
+    stale = before.keys() if before else {file for file in present if file.endswith(".nii.gz")}
+    for file in stale - digests.keys():
+        scan.folder.remove(f"{place}/{file}")
+    return digests
 
 
-def _flags(groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
-    """What the numbers themselves give cause to say."""
-    fit = groups[ROOT]
-    if not (fit["status"] == Status.OK).any():
-        commonest = Status(int(np.bincount(fit["status"].values[0]).argmax()))
-        yield f"no voxel has a clear fit; most are flagged {commonest.name.lower()}."
-    elif not fit["quality"].any():
-        yield "no voxel passes the quality limits, so its summaries are empty."
-    causes = {
-        "no_water": "have no water signal, and so no concentrations.",
-        "no_tissue": "hold almost no tissue, and so have no concentrations.",
-        "not_water": (
-            "have concentrations that are not plausible. Check that the reference is unsuppressed water on the scan's "
-            "scale."
-        ),
+def _write_files(scan: ScanState, before: list[str]) -> list[str]:
+    files = {place: content for name in scan.steps for place, content in scan.saved(name).files.items()}
+    for place in set(before) - files.keys():
+        scan.folder.remove(place)
+    for place, content in files.items():
+        scan.folder.write(place, content)
+    return list(files)
+
+
+def _clear_up(scan: ScanState) -> None:
+    """The part of a stage that this run does not ask for stays, since the next run may ask for it again."""
+    place = parts_place(scan.job.name)
+    names = scan.folder.listing(place)
+    saved = {name: step for name in names if (step := step_saved_as(name))}
+    for name in names:
+        is_replaced = name in saved and scan.steps.get(saved[name].name, saved[name]) != saved[name]
+        if is_replaced or name.startswith(PARTIAL) or f"{place}/{name}" == work_place(scan.job.name):
+            scan.folder.remove(f"{place}/{name}")
+
+
+def publish(scan: ScanState) -> dict[str, Any]:
+    """Returns the header of the part: the scan's digests, notes and overview."""
+    folder, name, groups = scan.folder, scan.job.name, _groups(scan)
+    fit, header = groups[ROOT], _header(scan, groups)
+    columns = columns_of([step.stage for step in scan.steps.values()], groups)
+    fitted = scan.result(ROOT)
+    assert fitted is not None
+    pictures = xr.Dataset(
+        {each: fitted.variables[each] for each in (*CURVES, "ppm")}, {PICTURE: fitted[PICTURE].values}
+    )
+    budget = scan.saved("error_budget").summary if "error_budget" in scan.steps else None
+    viewer = viewer_data(groups, pictures, header, budget or [])
+    sections = [shown_section(record) for step in scan.steps for record in scan.saved(step).sections]
+
+    before = _written_before(folder, name)
+    folder.remove(published_place(name))
+    written = {"maps": _write_maps(scan, fit, numbers_among(columns), before["maps"])}
+    folder.write(page_place(name), scan_page(viewer, sections))
+    contents = {
+        _WRITTEN: as_json(written | {"files": _write_files(scan, before["files"])}),
+        "viewer.json": as_json(viewer),
+        f"tables/{TABLE}": table_text(fit, columns),
+        f"tables/{SUMMARY}": csv_text(summarise(fit).drop(columns="subject")),
     }
-    for flag, cause in causes.items() if "water_status" in fit else ():
-        if count := int((fit["water_status"] == WATER_FLAGS[flag]).sum()):
-            yield f"{count} of {fit.sizes['voxel']} voxels {cause}"
-    for method, result in groups.items():
-        if "n_failed" in result and (count := int(result["n_failed"].sum())):
-            yield f"{count} refits of {method} did not converge, and were left out."
-        if "left_out" in result and (reason := int(result["left_out"].max())):
-            yield (
-                f"left out of {method} ({result['left_out'].attrs['flag_meanings'].split()[reason].replace('_', ' ')})."
-            )
-
-
-def publish(
-    folder: Folder, name: str, header: dict[str, Any], source: str, groups: dict[str, xr.Dataset]
-) -> dict[str, Any]:
-    """`header` has the label, digests and notes. Returns it with the scan's overview."""
-    fit, pictures = groups[ROOT], groups.pop(PICTURES)
-    if len(mirrored_scans(fit)):
-        raise input_error(source, MIRRORED, "Nothing was conjugated on a guess.")
-    notes = [note.removeprefix(f"{header['label']}: ") for note in header["notes"] if " leaves out " not in note]
-    header = header | {"notes": [*notes, *_flags(groups)], **overview_of(fit, groups.get("preprocess"))}
-    columns, texts = list(_columns(groups)), {}
-    if "error_budget" in groups:
-        texts["budget.json"] = explain_budget(groups["error_budget"]).reset_index().to_json(orient="records")
-    viewer = viewer_data(groups, pictures, header, json.loads(texts.get("budget.json", "[]")))
-    texts |= {
-        "viewer.json": json.dumps(viewer),
-        "table.csv": _table(fit, columns),
-        "summary.json": summarise(fit).to_json(orient="split", index=False, double_precision=15),
-    }
-    write_maps(fit.isel(subject=0), columns, folder.maps(name))
-    with written(folder.page(name)) as partial:
-        partial.write_text(scan_page(viewer), encoding="utf-8")
-    write_part(folder.part(name), header, groups, texts)
+    for step in scan.steps:
+        saved = scan.saved(step)
+        contents |= {f"tables/{file}": text for file, text in saved.tables.items()}
+        if saved.summary is not None:
+            contents[f"summaries/{step}"] = as_json(saved.summary)
+    write_part(folder, published_place(name), header, groups, contents)
+    _clear_up(scan)
     return header
+
+
+def withdraw(folder: Folder, name: str) -> None:
+    """Remove what users see of a scan. The parts of its stages stay."""
+    for place in (*_written_before(folder, name)["files"], published_place(name), maps_place(name), page_place(name)):
+        folder.remove(place)

@@ -1,30 +1,36 @@
 """The main job."""
 
-import hashlib
-import itertools
-import json
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
-from tqdm import tqdm
 
-from mrsx.cohort.members import check_space
-from mrsx.errors import InputError, collecting, input_error, name_some, warn
+from mrsx.errors import InputError, collecting, input_error, warn
+from mrsx.pipeline.across import Cohort
+from mrsx.pipeline.clusters import workers_for
 from mrsx.pipeline.cohort import write_cohort
-from mrsx.pipeline.folder import STORE, Folder, output_folder
-from mrsx.pipeline.jobs import Inputs, Job, find_inputs
-from mrsx.pipeline.parts import header_of
-from mrsx.pipeline.scans import process
-from mrsx.pipeline.settings import Settings, make_settings
-from mrsx.pipeline.workers import Workers, workers_for
+from mrsx.pipeline.folder import SETTINGS, STORE, Bucket, Folder, output_folder
+from mrsx.pipeline.jobs import Inputs, Job, find_inputs, with_catalog
+from mrsx.pipeline.lock import claimed
+from mrsx.pipeline.machine import MACHINE
+from mrsx.pipeline.option import Options
+from mrsx.pipeline.preview import dry_run_text, reuse_line
+from mrsx.pipeline.progress import showing
+from mrsx.pipeline.resume import Found, Survey, check_ownership, make_way, survey
+from mrsx.pipeline.scan import Context
+from mrsx.pipeline.scans import Header, Task, process
+from mrsx.pipeline.settings import Settings, check_names, make_settings
+from mrsx.pipeline.settings_file import read_settings, settings_text
+from mrsx.pipeline.stage import ROOT
+from mrsx.pipeline.table import TABLE
+from mrsx.pipeline.workers import Workers
 from mrsx.report.scan_data import grouped_notes
-from mrsx.study.manifest import column_name
 from mrsx.study.store import open_store
 from mrsx.text import PathLike
 
@@ -33,164 +39,125 @@ _MANY = 20  # scans
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a run did. `failed` gives the reason for each scan, or analysis across subjects, that has no results."""
+    """What a run did.
 
-    output: Path
+    Attributes
+    ----------
+    output : the folder, as a Path; or its URL.
+    fitted, reused : the labels of the scans that this run fitted, and of those whose fit it took from an earlier one.
+    failed : the reason for each scan, or analysis across subjects, that has no results.
+    steps : what was done to the scans, in words.
+    """
+
+    output: Any
     fitted: tuple[str, ...]
     reused: tuple[str, ...]
     failed: Mapping[str, str]
     steps: tuple[str, ...]
 
     def open(self, group: str | None = None) -> xr.Dataset:
-        """The fit, or the results of one method, lazily."""
-        return open_store(self.output / STORE, group)
+        """The fit, or the results of the method that `group` names, lazily."""
+        return open_store(f"{self.output}/{STORE}", group)
 
 
-def _opened(jobs: Sequence[Job]) -> Iterator[tuple[str, xr.Dataset]]:
-    """The scans that open, by label. The others, and any warnings, come up again in their own tasks."""
-    for job in jobs:
-        try:
-            with collecting():
-                ds = job.open()
-        except InputError:
-            continue
-        yield job.label, ds
+def _location(folder: Folder) -> Path | str:
+    return folder.root if isinstance(folder, Bucket) else Path(folder.root)
+
+
+def _with_first_values(settings: Settings, jobs: Sequence[Job]) -> Settings:
+    """For what concerns all scans, an option that differs by scan has the first value that any has."""
+    first = {name: value for job in reversed(jobs) for name, value in job.options.items()}
+    return settings.replacing({name: value for name, value in first.items() if settings.options[name] is None})
+
+
+class _Request:
+    """See `mrsx.pipeline.stage.Request`."""
+
+    def __init__(self, inputs: Inputs, settings: Settings) -> None:
+        self._jobs = inputs.jobs
+        self.options: Options = _with_first_values(settings, inputs.jobs).options
+        self.columns: Mapping[str, np.ndarray] = inputs.columns
+        self.labels: Sequence[str] = [job.label for job in inputs.jobs]
+
+    def opened(self) -> Iterator[tuple[str, xr.Dataset]]:
+        """A scan that does not open, and any warnings, come up again in its own task."""
+        for job in self._jobs:
+            try:
+                with collecting():
+                    ds = job.open()
+            except InputError:
+                continue
+            yield job.label, ds
 
 
 def _check_request(inputs: Inputs, settings: Settings) -> None:
     """Refuse at once what the scans do not allow, rather than after all are fitted."""
-    if settings.group_by and settings.group_by not in inputs.columns:
-        known = (
-            f"There are {', '.join(inputs.columns)}."
-            if inputs.columns
-            else "Add it to a manifest or to participants.tsv."
-        )
-        raise input_error("group_by", f"the subjects have no column {settings.group_by!r}.", known)
-    needs: list[tuple[Any, Callable[[xr.Dataset], bool], str, str]] = [
-        (
-            settings.bootstrap or settings.er_arsos,
-            lambda ds: ds.sizes["acquisition"] > 1,
-            "it is averaged already, so it has no transients for the bootstrap or ER-ARSOS.",
-            "Use --residual-bootstrap, which sees noise but not motion.",
-        ),
-        (
-            settings.tissue_bootstrap or settings.region in ("gm", "wm"),
-            lambda ds: "wm" in ds,
-            "it has no tissue fractions.",
-            "Give them with --tissue.",
-        ),
-    ]
-    for wanted, allows, cause, fix in needs:
-        if not wanted:
-            continue
-        answers = {}
-        for label, ds in _opened(inputs.jobs):
-            answers[label] = allows(ds)
-            if answers[label]:
-                break
-        if answers and not any(answers.values()):
-            raise input_error(name_some(answers), cause, fix)
-    if settings.across and not (settings.region or settings.correspond):
-        check_space(*(ds for _, ds in itertools.islice(_opened(inputs.jobs), 2)))
+    request = _Request(inputs, settings)
+    for stage in TABLE:
+        if stage.check and stage.wanted(request.options):
+            stage.check(request)
 
 
-def _still_good(folder: Folder, job: Job) -> dict[str, Any] | str | None:
-    """The header of a job's part; "changed" if its input has; None if it has to be made."""
-    if (header := header_of(folder.part(job.name))) is None:
-        return None
-    try:
-        return header if header["digest"] == job.digest() and header["label"] == job.label else "changed"
-    except InputError:
-        return "changed"
-
-
-def _finished(
-    folder: Folder, jobs: Sequence[Job], settings: Settings, workers: Workers, overwrite: bool
-) -> dict[str, Any]:
-    """The headers of the scans that are done, by label. What no longer matches is refused, or dropped if asked."""
-    present, before = set(folder.names()), folder.recall("settings") or {}
-    differ = sorted(name for name in {*before, *settings.per_scan} if before.get(name) != settings.per_scan.get(name))
-    gone, earlier = (sorted(present - {job.name for job in jobs}), (folder.recall("complete") or {}).get("across"))
-    if not overwrite:
-        if present and differ:
-            folder.refuse("it holds results made with other options", differ if before else ())
-        if gone:
-            folder.refuse("it holds results of scans that are not in this input", gone)
-        if earlier and earlier != settings.across and not folder.recall("complete")["problems"]:
-            folder.refuse("it holds other analyses across subjects")
-    found = (
-        {}
-        if differ
-        else {
-            job.label: (job, state)
-            for job, state in workers.map(_still_good, folder, [j for j in jobs if j.name in present])
-        }
-    )
-    for _, state in found.values():
-        if isinstance(state, BaseException):
-            raise state
-    changed = [job for job, state in found.values() if state == "changed"]
-    if changed and not overwrite:
-        folder.refuse(
-            "the input of scans that it holds has changed or cannot be read", sorted(job.label for job in changed)
-        )
-    folder.forget(sorted(present) if differ else [*gone, *(job.name for job in changed)])
-    folder.remember("settings", settings.per_scan)
-    return {
-        label: state
-        for label, (job, state) in found.items()
-        if isinstance(state, dict)
-        and state["settings"] == settings.digest
-        and folder.page(job.name).exists()
-        and folder.maps(job.name).exists()
-    }
-
-
-def _run(
-    folder: Folder, inputs: Inputs, settings: Settings, workers: Workers, overwrite: bool, progress: bool
-) -> Outcome:
-    headers, failures = _finished(folder, inputs.jobs, settings, workers, overwrite), dict[str, str]()
-    reused, pending = set(headers), [job for job in inputs.jobs if job.label not in headers]
+def _process_scans(
+    context: Context, jobs: Sequence[Job], found: Survey, workers: Workers, progress: bool
+) -> tuple[dict[str, Header], dict[str, str]]:
+    """By label, in the order of the jobs: the header of each finished scan, and why each other failed."""
+    outcomes: dict[str, Header | str] = {label: each.header for label, each in found.scans.items() if each.header}
+    pending = [job for job in jobs if job.label not in outcomes]
+    tasks = [Task(job, found.scans.get(job.label, Found()).input_digest) for job in pending]
+    if progress:
+        print(reuse_line(jobs, context.settings, found), file=sys.stderr)
     if progress and not workers.client and workers.count > 1 and len(pending) >= _MANY:
-        tqdm.write(f"With --workers {CPU_COUNT}, these {len(pending)} scans would use every core.", file=sys.stderr)
-    with tqdm(
-        total=len(inputs.jobs), initial=len(reused), unit="scan", desc="Fitting", disable=not (progress and pending)
-    ) as bar:
-        for job, outcome in process((folder, settings), pending, workers):
-            (failures if isinstance(outcome, str) else headers)[job.label] = outcome  # type: ignore[assignment]
-            bar.update()
-    labels = [job.label for job in inputs.jobs]
-    failures = {label: failures[label] for label in labels if label in failures}
+        print(f"With --workers {CPU_COUNT}, these {len(pending)} scans would use every core.", file=sys.stderr)
+    with showing(len(tasks), progress, workers) as (bar, report):
+        for job, outcome in process(context, tasks, workers, report):
+            outcomes[job.label] = outcome
+            bar.end_scan(job.label, 0 if isinstance(outcome, str) else outcome["voxels"])
+    ordered = {job.label: outcomes[job.label] for job in jobs}
+    headers = {label: outcome for label, outcome in ordered.items() if not isinstance(outcome, str)}
+    return headers, {label: outcome for label, outcome in ordered.items() if isinstance(outcome, str)}
+
+
+def _run(context: Context, inputs: Inputs, found: Survey, workers: Workers, progress: bool) -> Outcome:
+    headers, failures = _process_scans(context, inputs.jobs, found, workers, progress)
     if not headers:
-        first = next(iter(failures.values()))
-        raise InputError(first if len(labels) == 1 else f"None of the {len(labels)} scans could be fitted. {first}")
-    kept = np.array([label in headers for label in labels])
-    ordered = [headers[label] for label in labels if label in headers]
-    columns = {name: values[kept] for name, values in inputs.columns.items()}
-    facts = (
-        settings.digest,
-        settings.across,
-        [(h["label"], h["digest"]) for h in ordered],
-        {n: v.tolist() for n, v in columns.items()},
-        failures,
-    )
-    digest = hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()[:16]
-    if not folder.is_complete(digest):
-        folder.remember("complete", write_cohort(folder, ordered, columns, failures, settings, workers, digest))
-    record = folder.recall("complete")
-    for note in (*grouped_notes(ordered), *record["notes"]):
+        first, count = next(iter(failures.values())), len(failures)
+        raise InputError(first if count == 1 else f"None of the {count} scans could be fitted. {first}")
+    is_finished = np.array([job.label in headers for job in inputs.jobs])
+    columns = {name: values[is_finished] for name, values in inputs.columns.items()}
+    settings = _with_first_values(context.settings, [job for job in inputs.jobs if job.label in headers])
+    record = write_cohort(Cohort(context.folder, settings, list(headers.values()), columns, workers), failures)
+    for note in (*grouped_notes(headers.values()), *record["notes"]):
         warn(note)
     if record["problems"]:
         failures["across subjects"] = " ".join(record["problems"])
-    steps = [*dict.fromkeys(step for header in ordered for step in header["steps"])]
-    steps += [group for group in record["groups"] if group not in ("fit", "preprocess", "spectra")]
-    fitted = tuple(label for label in labels if label in headers and label not in reused)
-    return Outcome(folder.path, fitted, tuple(label for label in labels if label in reused), failures, tuple(steps))
+    steps = [*dict.fromkeys(step for header in headers.values() for step in header["steps"])]
+    steps += [group for group in record["groups"] if group not in (ROOT, "preprocess")]
+    reused = {label for label, each in found.scans.items() if ROOT in each.reused}
+    fitted = tuple(label for label in headers if label not in reused)
+    kept = tuple(label for label in headers if label in reused)
+    return Outcome(_location(context.folder), fitted, kept, failures, tuple(steps))
+
+
+def _with_config(config: PathLike, given: dict[str, Any]) -> dict[str, Any]:
+    """What is given overrides the file. A basis and its simulation, like two kinds of cluster, exclude each other."""
+    from mrsx.pipeline.stages.fit import SIMULATING
+
+    overridden = dict(given)
+    if "basis" in given:
+        overridden |= dict.fromkeys(option.name for option in SIMULATING)
+    if "sequence" in given:
+        overridden["basis"] = None
+    if "scheduler" in given:
+        overridden |= dict.fromkeys(option.name for option in MACHINE)
+    if "workers" in given:
+        overridden["scheduler"] = None
+    return read_settings(config, overridden) | given
 
 
 def run(
-    source: Any,
-    output: PathLike,
+    source: Any = None,
+    output: PathLike | None = None,
     *,
     basis: PathLike | xr.DataArray | None = None,
     overwrite: bool = False,
@@ -198,35 +165,59 @@ def run(
     scheduler: str | None = None,
     memory_limit: str | None = None,
     progress: bool = False,
+    config: PathLike | None = None,
+    dry_run: bool = False,
     **options: Any,
 ) -> Outcome:
     """Preprocess, fit and quantify each scan, and write results.zarr, the tables, maps/ and report.html.
 
-    Run again, it does only what is missing. A scan that fails is named in the outcome, and the others go on.
+    Run again, it does only the stages that are missing or whose input has changed. A scan that fails is named in the
+    outcome, and the others go on.
 
     Parameters
     ----------
-    source : a Dataset, "catalog.yaml:name", or whatever `open_cohort` takes.
-    basis : a file or a DataArray. Without it one is simulated: see `sequence` below.
-    overwrite : replace results whose input or options differ.
-    workers, memory_limit, scheduler : local processes and the memory of each, or a Dask scheduler's address. By
-        default any active Client, or else threads.
+    source : a Dataset, "catalog.yaml:name", or whatever `open_cohort` takes. By default the `input` of `config`.
+    output : the folder for the results, or an s3:// URL. By default the `output` of `config`.
+    basis : a file or a DataArray. By default one is simulated for each scan.
+    overwrite : False by default. True replaces results whose input or options differ.
+    workers : the number of processes to start. By default any active Client is used, or else threads.
+    scheduler : the address of a Dask scheduler, in the place of `workers`. None by default.
+    memory_limit : for each of `workers`, such as "4GB". By default they share the machine's memory.
+    progress : False by default. True says what is reused, and shows a progress bar.
+    config : a settings file, such as the settings.yaml of another run. Arguments override it. None by default.
+    dry_run : False by default. True prints the scans, their pairing and the stages, and writes nothing.
+    options : any key of settings.yaml. `mrsx run --help` gives each with its unit and default: the flag --min-snr is
+        the keyword min_snr, and --no-align is align=False. The keywords of `fit` that have no flag are taken too.
 
-    Options
+    Returns
     -------
-    Those of `open_cohort` (but crop), `preprocess`, `fit`, `quantify` and `quality_mask`, and:
-    sequence, te1, mixing_time, metabolites, spin_systems : for `basis_for`.
-    preprocess : False leaves out all steps but the combination of coils.
-    bootstrap, residual_bootstrap : numbers of resamples. `bootstrap_block` and `seed` go with them.
-    er_arsos, model_error, error_budget : True to add them. The budget brings the methods that it needs.
-    tissue_bootstrap : window sizes; it brings `tissue_regression`. `tissue_block` goes with it.
-    subset_average, group_by : the subset size or True; the column that names the groups. `region`, `correspond`
-        and `max_subsets` go with them.
+    An `Outcome`, with the scans that were fitted, reused and failed. Its `open` gives the results.
     """
-    inputs, folder = find_inputs(source, options, basis is not None), output_folder(output)
-    settings = make_settings(inputs.basis if basis is None else basis, inputs.options)
-    if settings.group_by and settings.group_by not in inputs.columns:  # it may be typed as in the table's header
-        settings = replace(settings, group_by=column_name(settings.group_by))
-    _check_request(inputs, settings)
-    with workers_for(workers, scheduler, memory_limit) as pool, folder.claimed(overwrite):
-        return _run(folder, inputs, settings, pool, overwrite, progress)
+    check_names(options)
+    source = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+    given = {"input": source, "output": output, "basis": basis, **options}
+    given |= {"workers": workers, "scheduler": scheduler, "memory_limit": memory_limit}
+    given = {name: value for name, value in given.items() if value is not None}
+    given = given if config is None else _with_config(config, given)
+    for name, fix in (("input", "Name the scans"), ("output", "Name a folder (-o)")):
+        if name not in given:
+            raise input_error(name, "none is given.", f"{fix}, or a settings file that does (--config).")
+    source, folder = given.pop("input"), output_folder(given.pop("output"))
+    where: dict[str, Any] = {option.name: given.pop(option.name, None) for option in MACHINE}
+    scans, given = with_catalog(source, given)
+    check_names(given)
+    inputs = find_inputs(scans, given)
+    context = Context(folder, make_settings(inputs.options))
+    _check_request(inputs, context.settings)
+    if dry_run:
+        with closing(Workers()) as threads:
+            print(dry_run_text(inputs.jobs, context.settings, survey(context, inputs.jobs, threads), overwrite))
+        return Outcome(_location(folder), (), (), {}, ())
+    check_ownership(folder, overwrite)
+    with workers_for(**where) as pool, claimed(folder):
+        found = survey(context, inputs.jobs, pool)
+        if found.objections and not overwrite:
+            folder.refuse(*found.objections[0])
+        make_way(context, found)
+        folder.write(SETTINGS, settings_text(source, given, where))
+        return _run(context, inputs, found, pool, progress)

@@ -1,126 +1,170 @@
-"""Take each scan from its files to its part."""
+"""Take each scan from its files to its published part: in one task, or spread over all workers."""
 
+import concurrent.futures
 import errno
-import itertools
-import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import dask
 import xarray as xr
-from dask.callbacks import Callback
 
 from mrsx.errors import InputError, collecting, input_error
-from mrsx.formats.kinds import Kind, kind_of
-from mrsx.formats.nifti import read_nifti
-from mrsx.pipeline.analyse import analyse
+from mrsx.pipeline import execute
 from mrsx.pipeline.folder import Folder
 from mrsx.pipeline.jobs import Job
-from mrsx.pipeline.publish import publish
-from mrsx.pipeline.settings import Settings
-from mrsx.pipeline.workers import Boxed, Workers
-from mrsx.preprocessing.steps import deciding_at_once
-from mrsx.schema.core import CHUNK_BYTES
-from mrsx.study.scan import Scan
+from mrsx.pipeline.progress import Reporter
+from mrsx.pipeline.publish import publish, withdraw
+from mrsx.pipeline.scan import Context, ScanState
+from mrsx.pipeline.signals import Signals, open_unpacked, opening_record, unpack
+from mrsx.pipeline.stage import OPEN
+from mrsx.pipeline.workers import Workers
 
-Context = tuple[Folder, Settings]
-Heading = tuple[Folder, str, dict[str, Any], str]
-_WORTH_SPLITTING = 32  # voxels
+Header = dict[str, Any]
 _STOPS_ALL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EACCES)
+_SPREAD_BELOW = 3  # scans for each worker; with more, whole scans keep all workers busy
+_SPREAD_AT_ONCE = 8  # scans
 
 
-def _chunked(ds: xr.Dataset) -> xr.Dataset:
-    return ds if ds["fid"].chunks else ds.assign(fid=ds["fid"].chunk())
+@dataclass(frozen=True)
+class Task:
+    job: Job
+    input_digest: str | None = None  # if it is known already
 
 
-def _prepared(context: Context, job: Job, workers: Workers | None = None) -> tuple[Heading, dict[str, xr.Dataset]]:
-    """The first arguments of `publish`, and the results: lazy if the scan is large or is for all `workers`."""
-    folder, settings = context
-    with collecting() as notes, deciding_at_once(workers.scheduler if workers else "sync"):
-        ds = job.open()
-        lazy = ds["fid"].nbytes > CHUNK_BYTES or (workers is not None and ds.sizes["voxel"] >= _WORTH_SPLITTING)
-        ds = _chunked(ds) if lazy else ds.compute(scheduler="sync")
-        digest, groups = job.digest(ds), analyse(ds, settings)
-    header: dict[str, Any] = {
-        "label": job.label,
-        "name": job.name,
-        "digest": digest,
-        "settings": settings.digest,
-        "notes": notes,
-    }
-    header |= {
-        "points": ds.sizes["time"],
-        "dwell": float(ds["time"][1] - ds["time"][0]),
-        "coils": ds.sizes.get("coil", 1),
-    }
-    return (folder, job.name, header, str(job.source.file) if isinstance(job.source, Scan) else job.label), groups
+@dataclass(frozen=True)
+class _Shared:
+    context: Context
+    report: Reporter
+    may_spread: bool
+    in_one_process: bool  # all workers are threads of it
 
 
-def _shared_first(_: Any, state: dict[str, Any]) -> None:
-    """Start with the tasks that all chunks share, such as the basis, so that every method takes each chunk at once.
+class _Advance:
+    """Do the missing steps of one scan in this process, or only those up to the first that is to be spread."""
 
-    Dask would otherwise finish one method first, and keep all the chunks for the next.
-    """
-    names = {key: key[0] if isinstance(key, tuple) else key for key in state["ready"]}
-    counts = Counter(names.values())
-    state["ready"].sort(key=lambda key: counts[names[key]] == 1)
+    def __init__(self, shared: _Shared, scan: ScanState) -> None:
+        self.shared, self.scan = shared, scan
+
+    @cached_property
+    def opened(self) -> tuple[xr.Dataset, list[str]]:
+        with collecting() as notes:
+            return self.scan.job.open(), notes
+
+    @cached_property
+    def signals(self) -> Signals:
+        return Signals(self.scan, self.opened[0], execute.block_size(self.scan))
+
+    def _is_to_spread(self) -> bool:
+        return self.shared.may_spread and self.scan.layout.sizes["voxel"] > execute.block_size(self.scan)
+
+    def _over_voxels(self, steps: Sequence[Any]) -> None:
+        scan, blocks = self.scan, execute.blocks_of(self.scan, steps[0].stage)
+        unfinished = execute.unfinished_blocks(scan, steps)
+        if len(blocks) > 1:
+            self.shared.report(scan.job.label, sum(map(len, unfinished)), blocks[-1].stop)
+        work = execute.make_pass(scan, steps, self.signals)
+        for n, block in enumerate(unfinished, 1):
+            execute.run_block(work, block)
+            if len(blocks) > 1:
+                self.shared.report(scan.job.label, sum(map(len, unfinished[n:])), blocks[-1].stop)
+
+    def __call__(self) -> Header | ScanState:
+        scan = self.scan
+        while missing := scan.missing():
+            stage = missing[0].stage
+            steps = execute.one_pass(scan, missing) if stage.over == "voxels" else []
+            if stage.name == OPEN:
+                scan.save(OPEN, opening_record(*self.opened))
+            elif stage.over == "scan":
+                execute.run_whole(scan, stage)
+            elif steps and not execute.unfinished_blocks(scan, steps):
+                execute.merge_blocks(scan, steps)
+            elif self._is_to_spread():
+                if _needs_unpacking(self.shared, scan) and not scan.is_unpacked:
+                    unpack(scan, self.opened[0])
+                    scan.is_unpacked = True
+                return scan
+            elif steps:
+                self._over_voxels(steps)
+            else:
+                execute.run_whole(scan, stage, self.signals)
+        return publish(scan)
 
 
-def _whole(context: Context, job: Job) -> dict[str, Any]:
-    """All of one scan in one task. A large one goes through it a chunk at a time."""
-    where, groups = _prepared(context, job)
-    callbacks = [(None, _shared_first, None, None, None), *Callback.active]
-    return publish(*where, dask.compute(groups, scheduler="sync", callbacks=callbacks)[0])
+def _needs_unpacking(shared: _Shared, scan: ScanState) -> bool:
+    """A store can be read in chunks by all workers as it is. A file cannot."""
+    return not shared.in_one_process and not isinstance(scan.job.source, xr.Dataset)
 
 
-def _publish_groups(where: Any, names: list[str], *groups: xr.Dataset) -> dict[str, Any]:
-    heading: Heading = where.value
-    return publish(*heading, dict(zip(names, groups, strict=True)))
+def _go_on(shared: _Shared, scan: ScanState) -> Header | ScanState:
+    return _Advance(shared, scan)()
 
 
-def _split(context: Context, job: Job, workers: Workers) -> dict[str, Any]:
-    """One scan over all the workers, by runs of voxels."""
-    where, groups = _prepared(context, job, workers)
-    # Together, so that the methods share one pass of reading and preprocessing.
-    held = dask.persist(*groups.values(), scheduler=workers.scheduler)
-    return dask.delayed(_publish_groups)(Boxed(where), list(groups), *held).compute(scheduler=workers.scheduler)
+def _start(shared: _Shared, task: Task) -> Header | ScanState:
+    return _go_on(shared, ScanState(shared.context, task.job.loaded_if_small(), task.input_digest))
 
 
-def _is_worth_splitting(job: Job) -> bool:
-    """From the header alone, and never for a scanner's file, which would have to be converted here."""
-    if isinstance(job.source, xr.Dataset):
-        return job.source.sizes["voxel"] >= _WORTH_SPLITTING
+def _spread(shared: _Shared, scan: ScanState, workers: Workers) -> Header:
+    """Build the lazy signals here, and leave all computing to the workers."""
+    with collecting():
+        opened = open_unpacked(scan) if _needs_unpacking(shared, scan) else scan.job.open()
+    signals = Signals(scan, opened, execute.block_size(scan), workers.scheduler, lazy=True)
+    while True:
+        missing = scan.missing()
+        if missing[0].stage.over == "signals":
+            execute.run_whole(scan, missing[0].stage, signals)
+        else:
+            steps = execute.one_pass(scan, missing)
+            blocks, total = execute.unfinished_blocks(scan, steps), len(scan.kept(steps[0].stage))
+            left = sum(map(len, blocks))
+            shared.report(scan.job.label, left, total)
+            for block, outcome in workers.map(execute.run_block, execute.make_pass(scan, steps, signals), blocks):
+                if isinstance(outcome, BaseException):
+                    raise outcome
+                left -= len(block)
+                shared.report(scan.job.label, left, total)
+        advanced = workers.call(_go_on, shared, scan)
+        if not isinstance(advanced, ScanState):
+            return advanced
+
+
+def _outcomes(shared: _Shared, tasks: Sequence[Task], workers: Workers) -> Iterator[tuple[Job, Any]]:
+    drivers = concurrent.futures.ThreadPoolExecutor(_SPREAD_AT_ONCE)
+    spread = {}
     try:
-        return (
-            kind_of(job.source.file) is Kind.NIFTI and math.prod(read_nifti(job.source.file).grid) >= _WORTH_SPLITTING
-        )
-    except InputError:
-        return False
+        for task, outcome in workers.map(_start, shared, tasks):
+            if isinstance(outcome, ScanState):
+                spread[drivers.submit(_spread, shared, outcome, workers)] = task.job
+            else:
+                yield task.job, outcome
+        for future in concurrent.futures.as_completed(spread):
+            yield spread[future], future.exception() or future.result()
+    finally:
+        drivers.shutdown(wait=False, cancel_futures=True)
 
 
-def _outcomes(context: Context, jobs: Sequence[Job], workers: Workers) -> Iterator[tuple[Job, Any]]:
-    split = [len(jobs) < workers.count and _is_worth_splitting(job) for job in jobs]
-    yield from workers.map(_whole, context, [job for job, apart in zip(jobs, split, strict=True) if not apart])
-    for job in itertools.compress(jobs, split):
-        try:
-            outcome: Any = _split(context, job, workers)
-        except Exception as error:
-            outcome = error
-        yield job, outcome
+def _reason(folder: Folder, job: Job, error: BaseException) -> str:
+    """Why one scan failed. A disk that cannot be written stops them all."""
+    if isinstance(error, OSError) and error.errno in _STOPS_ALL:
+        place = error.filename if error.filename and not str(error.filename).startswith(folder.root) else folder.root
+        fix = "Make room or mend that, and run again: finished scans are kept."
+        raise input_error(place, f"it cannot be written ({error.strerror}).", fix)
+    if not isinstance(error, Exception):
+        raise error
+    if isinstance(error, InputError):
+        return str(error)
+    return f"{job.label}: it failed unexpectedly ({type(error).__name__}: {error})."
 
 
-def process(context: Context, jobs: Sequence[Job], workers: Workers) -> Iterator[tuple[Job, dict[str, Any] | str]]:
-    """Each job with its part's header, or with why it failed. A disk that cannot be written stops them all."""
-    for job, outcome in _outcomes(context, jobs, workers):
-        if isinstance(outcome, OSError) and outcome.errno in _STOPS_ALL:
-            cause = f"it cannot be written ({outcome.strerror})."
-            raise input_error(context[0].path, cause, "Make room or mend that, and run again: finished scans are kept.")
-        if isinstance(outcome, KeyboardInterrupt):
-            raise outcome
+def process(
+    context: Context, tasks: Sequence[Task], workers: Workers, report: Reporter
+) -> Iterator[tuple[Job, Header | str]]:
+    """Each job with its published header, or with why it failed."""
+    may_spread = workers.count > 1 and len(tasks) < _SPREAD_BELOW * workers.count
+    shared = _Shared(context, report, may_spread, in_one_process=workers.client is None)
+    for job, outcome in _outcomes(shared, tasks, workers):
         if isinstance(outcome, BaseException):
-            plain = isinstance(outcome, InputError)
-            outcome = (
-                str(outcome) if plain else f"{job.label}: it failed unexpectedly ({type(outcome).__name__}: {outcome})."
-            )
+            outcome = _reason(context.folder, job, outcome)
+            withdraw(context.folder, job.name)
         yield job, outcome

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol
@@ -14,12 +14,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mrsx.errors import input_error, name_some
 from mrsx.pipeline.option import Option, Options
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ROOT = "fit"  # the group that is the root of results.zarr
+OPEN = "open"  # the first stage, which all others need
+PICTURE = "picture"  # the dim of the few voxels whose curves the report shows
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,12 @@ class ScanView(Protocol):
 
     label: str
     name: str  # the label, safe in a path
+    source: str  # its file, or else its label, for messages
     options: Options  # its own, those that it `reads`, and those of all that it needs
+
+    @property
+    def block(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions along `voxel` of the voxels in this view, and of all the scan's voxels that are kept."""
 
     @property
     def layout(self) -> xr.Dataset:
@@ -45,7 +53,10 @@ class ScanView(Protocol):
 
     @property
     def signals(self) -> xr.Dataset:
-        """The signals, as the stages that it needs have changed them. Only for stages over voxels or signals."""
+        """The signals, as the stages that it needs have changed them. Only for stages over voxels or signals.
+
+        Before preprocessing they hold every voxel. From there on they hold those that are kept.
+        """
 
     @property
     def fit(self) -> xr.Dataset:
@@ -69,6 +80,9 @@ class CohortView(Protocol):
     def result(self, stage: str) -> xr.Dataset | None:
         """The result of a stage for all subjects, lazily. None if there is none."""
 
+    def computed(self, ds: xr.Dataset) -> xr.Dataset:
+        """`ds` in memory, computed on the run's workers."""
+
     def summaries(self, stage: str) -> dict[str, Any]:
         """What the `summary` of a stage gave, by the label of each scan that has one."""
 
@@ -82,6 +96,17 @@ class Request(Protocol):
 
     def opened(self) -> Iterator[tuple[str, xr.Dataset]]:
         """Each scan that opens, lazily, with its label. Opening takes time: stop as soon as the answer is known."""
+
+
+def require(request: Request, allows: Callable[[xr.Dataset], bool], cause: str, fix: str) -> None:
+    """For a stage's `check`: refuse the run if no scan allows what it asks for."""
+    refusing = []
+    for label, ds in request.opened():
+        if allows(ds):
+            return
+        refusing.append(label)
+    if refusing:
+        raise input_error(name_some(refusing), cause, fix)
 
 
 def always(options: Options) -> bool:
@@ -108,6 +133,7 @@ class Stage:
     follows : the same, for results that it only sums up, so that adding one of them counts as replacing nothing.
     reads : further options, which other stages declare.
     wanted : whether the options ask for this stage, with those that are `per_scan` set for one scan.
+    implies : values for the options of other stages, which asking for this one brings with it.
     check : raises `InputError` for a request that cannot be met, before any work starts.
     version : raise it when the same input gives other results than before.
     essential : an `InputError` in it fails the whole scan.
@@ -120,13 +146,15 @@ class Stage:
     columns : for results.csv and maps/, each variable with the name of its column or, if it has the dim metabolite,
         with the ending after each metabolite's name.
     in_mm : errors of the amplitude, which are also given in mM where the scan has concentrations.
+    notes : what its whole result gives cause to tell the user.
     summary : a few values for the cohort's stages, as JSON can hold them.
     tables : rows by the name of a CSV file. Those of all scans are put under one header.
     write : ``write(view, folder)`` writes files below `folder`, as they are to lie below the output folder.
     sections : for the scan's page, or for report.html if the stage is over the cohort.
     methods : its sentences for the report's methods text, if it gave any result.
 
-    `summary`, `tables`, `write` and `sections` are called only where `run` gave a result, or if there is no `run`.
+    `notes`, `summary`, `tables`, `write` and `sections` are called once, when `run` has given a result or if there is
+    no `run`. What they give is saved with the result.
     """
 
     name: str
@@ -138,6 +166,7 @@ class Stage:
     follows: tuple[str, ...] = ()
     reads: tuple[str, ...] = ()
     wanted: Callable[[Options], Any] = always
+    implies: Callable[[Options], Options] | None = None
     check: Callable[[Request], None] | None = None
     version: int = 1
     essential: bool = False
@@ -150,8 +179,9 @@ class Stage:
     group: str | None = ""
     columns: Mapping[str, str] = field(default_factory=dict)
     in_mm: tuple[str, ...] = ()
+    notes: Callable[[Any], Iterable[str]] | None = None
     summary: Callable[[ScanView], Any] | None = None
-    tables: Callable[[ScanView], Mapping[str, pd.DataFrame]] | None = None
+    tables: Callable[[Any], Mapping[str, pd.DataFrame]] | None = None
     write: Callable[[Any, Path], None] | None = None
     sections: Callable[[Any], Sequence[Section]] | None = None
     methods: Callable[[CohortView], str] | None = None

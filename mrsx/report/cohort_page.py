@@ -1,7 +1,6 @@
 """report.html. It is built from a few numbers for each scan, and never holds the cohort's voxels."""
 
 import base64
-import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 from mrsx.kernels.jit import Array
 from mrsx.report import plots
 from mrsx.report.methods import methods
-from mrsx.report.pages import render
+from mrsx.report.pages import png, render
 from mrsx.report.plots.errors import budget_bars
 from mrsx.report.plots.overviews import by_group
 from mrsx.report.scan_data import grouped_notes, leading
@@ -28,9 +27,7 @@ _UNITS = {"concentration": "mM", "ratio": "ratio", "amplitude": "amplitude"}
 
 
 def _png(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return base64.b64encode(png(figure)).decode()
 
 
 def _measures(headers: Sequence[Header]) -> pd.DataFrame:
@@ -187,7 +184,7 @@ def cohort_page(
     budgets: Iterable[str],
 ) -> str:
     measures, budget = _measures(headers), _budget(budgets)
-    grouping, outliers = _grouping(columns, run["across"].get("group_by")), _outliers(measures)
+    grouping, outliers = _grouping(columns, run["group_by"]), _outliers(measures)
     scans = [
         {
             **header,
@@ -214,6 +211,6 @@ def cohort_page(
         viewers=_embedded(viewers),
         budget=budget,
         budget_image=None if budget is None else _png(budget_bars(budget.loc[leading(budget.index)])),
-        analyses=_analyses(results),
-        methods=methods(headers, run["options"], run["groups"]),
+        analyses=[*_analyses(results), *run["sections"]],
+        methods=methods(headers, run["options"], run["groups"], run["sentences"]),
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 from mrsx._version import __version__
 
+Headers = Sequence[Mapping[str, Any]]
 UNKNOWN = "[not recorded: please add]"
 _CITED = {
     "coil combination": "coil combination weighted by the noise covariance (Rodgers and Robson, Magn Reson Med 2010)",
@@ -13,6 +14,7 @@ _CITED = {
     "removal of residual water": "removal of residual water by HSVD (Pijnappel et al., J Magn Reson 1992)",
     "referencing": "referencing on the NAA, creatine and choline singlets",
 }
+_DRAWING = ("bootstrap", "residual_bootstrap")
 _METHODS = {
     "bootstrap": "a bootstrap over transients (Bolan et al., Proc ISMRM 2004)",
     "residual_bootstrap": "a bootstrap of the residual",
@@ -39,18 +41,18 @@ def _listed(items: Sequence[str]) -> str:
 def _model(options: Mapping[str, Any]) -> str:
     stiffness = (
         f"a stiffness of {options['stiffness']:g} ppm"
-        if options["stiffness"]
+        if "stiffness" in options
         else "its stiffness chosen for each spectrum"
     )
     baseline = f"a penalised spline baseline with {stiffness}" if options["baseline"] else "no baseline"
     broad = (
         "no added macromolecules"
-        if options["macromolecules"] is False
+        if options.get("macromolecules") is False
         else "simulated macromolecule and lipid signals where the basis had none"
     )
     fixed = (
         f" Fixed were {', '.join(f'{name} = {value:g}' for name, value in options['fixed'])}."
-        if options["fixed"]
+        if "fixed" in options
         else ""
     )
     return f"from {options['window'][0]:g} to {options['window'][1]:g} ppm, with {baseline} and {broad}.{fixed}"
@@ -76,49 +78,72 @@ def _units(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any]) -> 
     )
 
 
-def methods(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any], groups: Sequence[str]) -> dict[str, str]:
-    """The text of each item of the checklist."""
+def _each(headers: Headers, name: str) -> list[Any]:
+    return [header[name] for header in headers]
 
-    def each(name: str) -> list[Any]:
-        return [header[name] for header in headers]
 
-    steps = [
-        _CITED.get(s, s)
-        for s in dict.fromkeys(s for h in headers for s in h["steps"])
-        if s not in ("fit", "water scaling")
-    ]
-    sequences, bases = ", ".join(sorted(set(filter(None, each("sequence"))))), sorted(set(each("basis")))
-    errors = ["Cramér-Rao bounds with the priors", *(text for name, text in _METHODS.items() if name in groups)]
-    draws = options["bootstrap"] or options["residual_bootstrap"]
+def _acquisition(headers: Headers, options: Mapping[str, Any]) -> str:
+    recorded = ", ".join(sorted(set(filter(None, _each(headers, "sequence")))))
+    echo_times = [time for times in _each(headers, "echo_times") for time in times]
+    bandwidths = [1 / dwell for dwell in _each(headers, "dwell")]
+    volumes = [volume for volume in _each(headers, "voxel_mm") if volume and 1 < volume < 1e9]
+    return (
+        f"The sequence was {options.get('sequence') or recorded or UNKNOWN}, with TE {_span(echo_times, 'ms', 1e3)}, "
+        f"TR {_span(_each(headers, 'repetition_time'), 'ms', 1e3)}, "
+        f"{_span(_each(headers, 'transients'))} stored transients, {_span(_each(headers, 'points'))} points "
+        f"and a bandwidth of {_span(bandwidths, 'Hz')}. "
+        f"Voxels in each scan: {_span(_each(headers, 'voxels'), digits=7)}, of {_span(volumes, 'ml', 1e-3, 3)}. "
+        f"Location, water suppression and shimming: {UNKNOWN}."
+    )
+
+
+def _preprocessing(headers: Headers) -> str:
+    done = dict.fromkeys(step for header in headers for step in header["steps"])
+    steps = [_CITED.get(step, step) for step in done if step not in ("fit", "water scaling")]
+    return f"Preprocessing was {_listed(steps)}." if steps else "There was no preprocessing."
+
+
+def _uncertainty(options: Mapping[str, Any], groups: Sequence[str]) -> str:
+    ways = ["Cramér-Rao bounds with the priors"]
+    for name, text in _METHODS.items():
+        if name in groups and name in _DRAWING:
+            ways.append(f"{text} with {options[name]} resamples")
+        elif name in groups:
+            ways.append(text)
+    is_seeded = any(name in groups for name in (*_DRAWING, "tissue_bootstrap", "subset_average", "compare_groups"))
+    seed = f" The seed was {options['seed']}." if is_seeded else ""
+    return f"Uncertainty was assessed by {_listed(ways)}.{seed}"
+
+
+def _analysis(headers: Headers, options: Mapping[str, Any], groups: Sequence[str]) -> str:
+    bases = sorted(set(_each(headers, "basis")))
+    signals = dict.fromkeys(name for header in headers for name in header["signals"])
+    return (
+        f"Data were analysed with mrsx {__version__}. {_preprocessing(headers)} "
+        f"Each spectrum was fitted as a linear combination of {', '.join(signals)} ({'; '.join(bases[:3])}) "
+        f"{_model(options)} {_units(headers, options)} {_uncertainty(options, groups)}"
+    )
+
+
+def _quality(headers: Headers, options: Mapping[str, Any]) -> str:
+    good, voxels, rejected = (sum(_each(headers, name)) for name in ("good", "voxels", "rejected"))
+    return (
+        f"The scans' median SNR (tallest fitted peak over the noise SD) was {_span(_each(headers, 'snr'), digits=3)}, "
+        f"and their median linewidth {_span(_each(headers, 'fwhm'), 'Hz', digits=2)}. {good} of {voxels} voxels had an "
+        f"SNR of at least {options['min_snr']:g}, a linewidth of at most {options['max_fwhm']:g} ppm and a residual "
+        f"within {options['max_residual']:.0%} of the tallest peak, and entered the summaries. "
+        f"None was excluded by its relative CRLB. {rejected} transients were rejected."
+    )
+
+
+def methods(
+    headers: Headers, options: Mapping[str, Any], groups: Sequence[str], sentences: Sequence[str] = ()
+) -> dict[str, str]:
+    """The text of each item of the checklist. `options` are those that are set; `sentences` are the stages' own."""
+    field = _span(_each(headers, "frequency"), "MHz")
     return {
-        "Hardware": (
-            f"Spectra were recorded at {_span(each('frequency'), 'MHz')}. Scanner, coil and software: {UNKNOWN}."
-        ),
-        "Acquisition": (
-            f"The sequence was {options.get('sequence') or sequences or UNKNOWN}, "
-            f"with TE {_span((t for ts in each('echo_times') for t in ts), 'ms', 1e3)}, "
-            f"TR {_span(each('repetition_time'), 'ms', 1e3)}, {_span(each('transients'))} stored transients, "
-            f"{_span(each('points'))} points "
-            f"and a bandwidth of {_span((1 / dwell for dwell in each('dwell')), 'Hz')}. "
-            f"Voxels fitted in each scan: {_span(each('voxels'), digits=7)}, "
-            f"of {_span((v for v in each('voxel_mm') if v and 1 < v < 1e9), 'ml', 1e-3, 3)}. Location, "
-            f"water suppression and shimming: {UNKNOWN}."
-        ),
-        "Analysis": (
-            f"Data were analysed with mrsx {__version__}. "
-            f"{f'Preprocessing was {_listed(steps)}.' if steps else 'There was no preprocessing.'} "
-            f"Each spectrum was fitted as a linear combination of {', '.join(headers[0]['signals'])} "
-            f"({'; '.join(bases[:3])}) {_model(options)} "
-            f"{_units(headers, options)} Uncertainty was assessed by "
-            f"{_listed(errors)}{f', with {draws} resamples and seed ' + str(options['seed']) if draws else ''}."
-        ),
-        "Quality": (
-            f"The scans' median SNR (tallest fitted peak over the noise SD) was {_span(each('snr'), digits=3)}, "
-            "and their median linewidth "
-            f"{_span(each('fwhm'), 'Hz', digits=2)}. {sum(each('good'))} of {sum(each('voxels'))} voxels had an SNR "
-            f"of at least {options['min_snr']:g}, a linewidth of at most "
-            f"{options['max_fwhm']:g} ppm and a residual within {options['max_residual']:.0%} of the tallest peak, "
-            "and entered the summaries. "
-            f"None was excluded by its relative CRLB. {sum(each('rejected'))} transients were rejected."
-        ),
+        "Hardware": f"Spectra were recorded at {field}. Scanner, coil and software: {UNKNOWN}.",
+        "Acquisition": _acquisition(headers, options),
+        "Analysis": " ".join([_analysis(headers, options, groups), *filter(None, sentences)]),
+        "Quality": _quality(headers, options),
     }

@@ -1,5 +1,7 @@
 """Render the report's templates. Everything is escaped, and nothing is fetched."""
 
+import io
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -35,5 +37,12 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(version=__version__, **values)
 
 
-def scan_page(viewer: dict[str, Any]) -> str:
-    return render("scan.html", viewers=[viewer])
+def png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def scan_page(viewer: dict[str, Any], sections: Sequence[Mapping[str, Any]] = ()) -> str:
+    """Each section has a title, a text, and a table and an image that may be None."""
+    return render("scan.html", viewers=[viewer], sections=sections)

@@ -137,7 +137,7 @@ def viewer_data(
             if name in scan
         },
         "statuses": [status.name.lower().replace("_", " ") for status in Status],
-        "shown": _packed(shown_voxels(fit.sizes["voxel"])),
+        "shown": _packed(pictures["picture"].values),
         "curves": _curves(pictures),
         "several_echoes": "echo" in pictures.dims,
         "budget": sorted(

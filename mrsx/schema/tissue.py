@@ -55,3 +55,9 @@ TISSUE_REGRESSION = _SAMPLE | {
     "ci_low": Variable(_PURE, "float64", "", "lower end of the bootstrap percentile interval"),
     "ci_high": Variable(_PURE, "float64", "", "upper end of the bootstrap percentile interval"),
 }
+
+# A run gives these beside the regression of the amplitudes, for scans that have concentrations.
+REGRESSION_IN_MM = {
+    f"concentration_{name}": Variable(_PURE, "float64", "mM", TISSUE_REGRESSION[name].meaning)
+    for name in ("pure", "se", "ci_low", "ci_high")
+}

@@ -1,10 +1,11 @@
 """Zarr stores: cohorts and results alike. They open with plain `xarray.open_zarr`."""
 
 import os
+import re
 import shutil
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,9 @@ from mrsx.text import PathLike
 
 FORMAT_VERSION = 1
 VERSION_KEY, COMPLETE_KEY = "mrsx_format_version", "mrsx_complete"
+_WITH_PATHS = ("basis", "basis_files", "catalog_basis", "unreadable")  # attributes
+# From a root to the last slash. A folder's name may hold spaces, but does not end with one.
+_FOLDERS = re.compile(r"""(?<![^\s"'(])(?:/|[A-Za-z]:\\+)(?:[^/\\:"\n]{0,255}[^/\\:"\s](?:/|\\+(?![u"])))+""")
 
 
 def is_url(place: object) -> bool:
@@ -31,6 +35,26 @@ def is_store(place: Any) -> bool:
     return isinstance(place, str | os.PathLike) and any(
         os.path.isfile(Path(place, n)) for n in ("zarr.json", ".zgroup")
     )
+
+
+def file_system(url: str) -> Any:
+    """That of a URL. It remembers no listings, since other processes write there too."""
+    return fsspec.core.url_to_fs(url, use_listings_cache=False)[0]
+
+
+def without_folders(text: str) -> str:
+    """Each absolute path cut down to its last name. Results get shared, and folders are often named after patients.
+
+    >>> without_folders("/data/Jane Doe/scan.nii: it is empty. See /data/b.nii, or tNAA/tCr.")
+    'scan.nii: it is empty. See b.nii, or tNAA/tCr.'
+    """
+    return _FOLDERS.sub("", text)
+
+
+def shareable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of results, with no path of this machine."""
+    kept = {key: value for key, value in attrs.items() if key != "store"}
+    return {key: without_folders(value) if key in _WITH_PATHS else value for key, value in kept.items()}
 
 
 def storable(ds: xr.Dataset) -> xr.Dataset:
@@ -122,6 +146,19 @@ def save(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
         shutil.rmtree(partial, ignore_errors=True)
 
 
+def _loaded(ds: xr.Dataset) -> xr.Dataset:
+    ds = with_loaded_coords(ds)
+    texts = {name: ds.variables[name].astype(object) for name in ds.coords if ds[name].dtype.kind in "UT"}
+    ds = ds.assign_coords(texts).drop_encoding()
+    ds.attrs = {key: value for key, value in ds.attrs.items() if key not in (VERSION_KEY, COMPLETE_KEY)}
+    return ds
+
+
+def open_group(place: str, group: str | None = None) -> xr.Dataset:
+    """As `open_store`, but with no checks, for a store that is still being written."""
+    return _loaded(xr.open_zarr(place, group=group, consolidated=False, decode_timedelta=False))
+
+
 def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     """Lazy variables, and coordinates in memory."""
     place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
@@ -134,13 +171,8 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     if not isinstance(version, int):
         raise input_error(path, "mrsx did not write this store.", "Open it with xarray, and use from_array.")
     if version > FORMAT_VERSION:
-        raise input_error(
-            path, f"it has format version {version}, and this mrsx reads {FORMAT_VERSION}.", "Upgrade mrsx."
-        )
+        cause = f"it has format version {version}, and this mrsx reads {FORMAT_VERSION}."
+        raise input_error(path, cause, "Upgrade mrsx.")
     if not root.attrs.get(COMPLETE_KEY):
         raise input_error(path, "it is incomplete: its writing was cut short.", "Write it again.")
-    ds = with_loaded_coords(ds)
-    texts = {name: ds.variables[name].astype(object) for name in ds.coords if ds[name].dtype.kind in "UT"}
-    ds = ds.assign_coords(texts).drop_encoding()
-    ds.attrs = {k: v for k, v in ds.attrs.items() if k not in (VERSION_KEY, COMPLETE_KEY)} | {"store": place}
-    return ds
+    return _loaded(ds).assign_attrs(store=place)

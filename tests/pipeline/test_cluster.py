@@ -45,7 +45,7 @@ def wait_for(condition, process):
 
 
 def parts(folder):
-    return {path.name: path.stat().st_mtime_ns for path in folder.glob(".mrsx/parts/s*.zip")}
+    return {path.parent.name: path.stat().st_mtime_ns for path in folder.glob(".mrsx/scans/*/published.zip")}
 
 
 @pytest.fixture(scope="module")

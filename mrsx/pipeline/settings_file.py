@@ -1,0 +1,171 @@
+"""settings.yaml: every option of a run, written so that `--config` can repeat it."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import yaml
+
+from mrsx._version import __version__
+from mrsx.errors import InputError, input_error
+from mrsx.pipeline import machine
+from mrsx.pipeline.option import File, Names, Option, Options, Pairs
+from mrsx.pipeline.settings import unknown_option
+from mrsx.pipeline.table import OPTIONS, options_by_title
+from mrsx.text import PathLike, as_number, read_yaml
+
+INPUT = Option("input", File, None, "The scans.", repeats=True)
+_OUTPUT = Option("output", File, None, "The folder for the results.")
+_KNOWN = {option.name: option for option in (INPUT, _OUTPUT, *OPTIONS.values(), *machine.MACHINE)}
+_BY_FLAG = {option.spelling[2:].replace("-", "_"): option for option in _KNOWN.values() if option.spelling}
+_IN_PYTHON = "(an object, given in Python)"
+_NOTHING = ("", "~", "null", "none")
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def _anchored(text: str, folder: str) -> str:
+    """A path from `folder`. A URL, and a bare name that is no file there, such as a catalog's entry, stay."""
+    if "://" in text:
+        return text
+    path = os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+    return text if re.fullmatch(r"[\w-]+", text) and not _is_input(path) else path
+
+
+def _is_input(path: str) -> bool:
+    return os.path.exists(path) and not os.path.isdir(os.path.join(path, ".mrsx"))
+
+
+def _plain(option: Option, value: Any) -> Any:
+    """As YAML holds it."""
+    if isinstance(value, xr.DataArray | xr.Dataset):
+        return _IN_PYTHON
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, os.PathLike) or (option.type is File and isinstance(value, str)):
+        return _anchored(os.fspath(value), os.getcwd())
+    if isinstance(value, Mapping):
+        inner = option if option.name == "tissue" else _KNOWN["labels"]  # other mappings hold a file's content
+        return {str(key): _plain(inner, each) for key, each in value.items()}
+    if isinstance(value, str | int | float | None):
+        return value
+    return [_plain(option, each) for each in value]
+
+
+def _line(option: Option, value: Any) -> str:
+    text = yaml.safe_dump([_plain(option, value)], default_flow_style=True, allow_unicode=True, width=2**30)
+    return f"{option.name}: {text.strip()[1:-1]}"
+
+
+def settings_text(source: Any, options: Options, where: Options) -> str:
+    """`options` are those that were given; the others get their defaults. `where` are those of the machine."""
+    lines = [
+        f"# The settings of a run of mrsx {__version__}. Repeat it with: mrsx run --config settings.yaml -o FOLDER"
+    ]
+    lines += ["# null stands for what each scan's file says, or for what mrsx chooses for it.", _line(INPUT, source)]
+    for title, declared in options_by_title().items():
+        lines += ["", f"# {title}", *(_line(option, options.get(option.name, option.default)) for option in declared)]
+    lines += ["", f"# {machine.TITLE}", *(_line(option, where.get(option.name)) for option in machine.MACHINE)]
+    return "\n".join(lines) + "\n"
+
+
+class _Reader:
+    """Turns the texts of one file into the values of options."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def refused(self, option: Option, value: Any, wanted: str) -> InputError:
+        return input_error(self.path, f"{option.name} is {value!r:.60}.", f"Give {wanted}.")
+
+    def number(self, option: Option, text: Any) -> int | float:
+        number = as_number(text) if isinstance(text, str) else np.nan
+        if np.isnan(number):
+            raise self.refused(option, text, "a number")
+        if re.fullmatch(r"[+-]?\d{1,30}", text.strip()):
+            return int(text)
+        if option.type is int and number != int(number):
+            raise self.refused(option, text, "a whole number")
+        return int(number) if option.type is int else number
+
+    def file(self, option: Option, text: str) -> Any:
+        if option.name == "tissue" and np.isfinite(fraction := as_number(text)):
+            return fraction
+        if not os.path.exists(self.path.parent / text):  # it may have been written on Windows
+            text = text.replace("\\", "/")
+        return _anchored(text, str(self.path.parent))
+
+    def single(self, option: Option, text: str) -> Any:
+        word = text.strip().lower()
+        if word in _NOTHING:
+            return None
+        if word in _TRUTH and (option.type is bool or option.bare is not None):
+            return _TRUTH[word]
+        if option.type is bool:
+            raise self.refused(option, text, "true or false")
+        if option.type in (int, float):
+            return self.number(option, text)
+        if option.type is Names:
+            return [name.strip() for name in text.split(",") if name.strip()]
+        if option.type is File:
+            return self.file(option, text)
+        return word if word in option.choices else text
+
+    def mapping(self, option: Option, value: dict[str, Any]) -> dict[str, Any]:
+        if option.type is Pairs:
+            return {key: self.number(option, each) for key, each in value.items()}
+        if option.name == "tissue":
+            return {key: self.value(option, each) for key, each in value.items()}
+        if option.name != "labels" and not (option.type is File and option.check):
+            raise self.refused(option, value, "a plain value")
+        return value if option.name == "spin_systems" else _with_numbers(value)
+
+    def value(self, option: Option, value: Any) -> Any:
+        if isinstance(value, dict):
+            return self.mapping(option, value)
+        if not isinstance(value, list):
+            return self.single(option, value)
+        if option.type in (Names, Pairs):
+            return _with_numbers(value) if option.type is Pairs else value
+        takes_many = option.repeats or option.count > 1 or option.per_scan or option.type is float
+        if not takes_many:
+            raise self.refused(option, value, "one value")
+        return [self.value(option, each) for each in value]
+
+
+def _with_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_numbers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(each) for each in value]
+    if re.fullmatch(r"[+-]?\d{1,18}", value):
+        return int(value)
+    return number if np.isfinite(number := as_number(value)) else value
+
+
+def read_settings(path: PathLike, overridden: Options) -> dict[str, Any]:
+    """The options that a file sets, but for those that are `overridden`. Paths in it start from its own folder."""
+    reader = _Reader(Path(os.path.abspath(os.path.expanduser(path))))
+    document = read_yaml(reader.path)
+    if not isinstance(document, dict):
+        raise input_error(
+            path, "it holds no settings.", "Write them as name: value lines, as in a run's settings.yaml."
+        )
+    options: dict[str, Any] = {}
+    for key, written in document.items():
+        name = re.sub(r"[\s-]+", "_", str(key).strip().lstrip("-").lower())
+        if name not in _KNOWN and name.startswith("no_") and name in _BY_FLAG:
+            raise input_error(path, f"{key!r} is a flag.", f"Write {_BY_FLAG[name].name}: false.")
+        if (option := _KNOWN.get(name) or _BY_FLAG.get(name)) is None:
+            raise unknown_option(path, key, _KNOWN)
+        if option.name in options:
+            raise input_error(path, f"it sets {option.name} twice.", "Keep one.")
+        if option.name in overridden:
+            continue
+        if written == _IN_PYTHON:
+            raise input_error(path, f"that run got its {option.name} in Python, not as a file.", "Give it again.")
+        options[option.name] = reader.value(option, written)
+    return {name: value for name, value in options.items() if value is not None}

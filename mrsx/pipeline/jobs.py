@@ -48,7 +48,9 @@ class Job:
         """One subject, with no padding and none of the user's columns."""
         if isinstance(self.source, Scan):
             return join_scans([open_scan(self.source)], columns=False)
-        return self.source
+        water = self.source.variables.get("water")
+        is_padding = water is not None and water.chunks is None and np.isnan(water.values).all()
+        return self.source.drop_vars("water") if is_padding else self.source
 
     def loaded_if_small(self) -> "Job":
         """A lazy Dataset would otherwise be computed twice: for its digest, and for the fit."""

@@ -13,6 +13,7 @@ from mrsx.study.tables import as_text
 
 Columns = dict[str, np.ndarray]
 _FIRST = ("status", "snr", "fwhm")
+_AFTER_METABOLITES = ("misfit", "quality", "water_status", "gm", "wm", "csf")  # and then all others
 _FRACTIONS = ("gm", "wm", "csf")
 _ROWS_AT_A_TIME = 1024
 
@@ -33,7 +34,8 @@ def columns_of(stages: Iterable[Stage], groups: Mapping[str, xr.Dataset]) -> Col
     columns = {name: by_voxel.pop(name) for name in _FIRST}
     for n in sorted(range(len(names)), key=lambda n: MAIN.index(names[n]) if names[n] in MAIN else len(MAIN)):
         columns |= {names[n] + ending: table[:, n] for ending, table in by_metabolite.items()}
-    return columns | by_voxel | {name: fit.variables[name].values[0] for name in _FRACTIONS if name in fit}
+    by_voxel |= {name: fit.variables[name].values[0] for name in _FRACTIONS if name in fit}
+    return columns | {name: by_voxel[name] for name in _AFTER_METABOLITES if name in by_voxel} | by_voxel
 
 
 def numbers_among(columns: Columns) -> Columns:

@@ -219,5 +219,5 @@ def run(
         if found.objections and not overwrite:
             folder.refuse(*found.objections[0])
         make_way(context, found)
-        folder.write(SETTINGS, settings_text(source, given, where))
+        folder.write(SETTINGS, settings_text(source, given, where | {"scheduler": None}))  # it will be gone
         return _run(context, inputs, found, pool, progress)

@@ -72,6 +72,14 @@ def from_array(
     affine : mm; 4 x 4, or one for each subject, from (i, j, k) to the scanner. By default the identity.
     excited_box : mm; likewise, from the cube -0.5 to 0.5 to the excited volume, as `VOI` in NIfTI-MRS.
 
+    Times that are not given count as unknown, `acquisition_start` as 0, and `centre` as 4.65 ppm.
+
+    Returns
+    -------
+    The cohort, lazy if `fid` is a Dask array.
+
+    Examples
+    --------
     >>> ds = from_array(np.ones((3, 64), complex), ("voxel", "time"), dwell=5e-4, frequency=123.2)
     >>> ds.fid.shape
     (1, 3, 1, 64)

@@ -62,7 +62,15 @@ def _simulated(arguments: str) -> xr.DataArray:
 def basis_for(ds: xr.Dataset, *, sequence: str | None = None, **options: Any) -> xr.DataArray:
     """The basis that a manifest or catalog names, or else one simulated for the scans' sequence, field and timing.
 
-    `sequence` replaces the recorded one. `options` go to `simulate_basis`: `te1` and `mixing_time`, say.
+    Parameters
+    ----------
+    ds : scans that can share a basis.
+    sequence : replaces the recorded one, and any basis that is named. By default the recorded one.
+    **options : go to `simulate_basis`, such as `te1` and `mixing_time` in seconds.
+
+    Returns
+    -------
+    A complex DataArray (metabolite, time), with the dim `echo_time` too if the scans have several.
     """
     ds, entry = validate(ds), json.loads(ds.attrs.get("catalog_basis", "{}"))
     if sequence is None and (listed := _listed_basis(ds)):

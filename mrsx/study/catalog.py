@@ -118,6 +118,16 @@ def shipped_catalog() -> Path:
 def open_catalog(path: PathLike | None = None) -> Catalog:
     """Open a catalog; by default the one that comes with mrsx, whose entries are simulated.
 
+    Parameters
+    ----------
+    path : a YAML file in the layout of an Intake catalog.
+
+    Returns
+    -------
+    A mapping from each entry's name to its cohort, which is opened lazily when it is asked for.
+
+    Examples
+    --------
     >>> open_catalog()["demo"].sizes["subject"]
     8
     """

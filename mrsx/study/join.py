@@ -242,4 +242,6 @@ def join_scans(scans: Sequence[OpenScan], *, crop: bool = False, columns: bool =
     coords = _coordinates(scans, cohort.sizes[2]) | {"time": np.arange(cohort.points) * cohort.dwell}
     if columns:
         coords |= column_coordinates([scan.scan.columns for scan in scans], [scan.scan.subject for scan in scans])
-    return validate(describe(xr.Dataset(data, coords), COHORT))
+    psf = scans[0].scan.psf  # an option, and so the same for all
+    attrs = {} if psf is None else {"psf": str(psf)}
+    return validate(describe(xr.Dataset(data, coords, attrs), COHORT))

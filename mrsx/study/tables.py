@@ -42,6 +42,16 @@ def users_columns(ds: xr.Dataset) -> list[str]:
 def to_table(result: xr.Dataset) -> pd.DataFrame:
     """Compute any result into a tidy table: a row for each subject, voxel and metabolite, without padding.
 
+    Parameters
+    ----------
+    result : that of `fit` or of any method. Variables with further dims, such as resamples, are left out.
+
+    Returns
+    -------
+    A DataFrame with a column for each variable, each index of the grid and each of the user's columns.
+
+    Examples
+    --------
     >>> import mrsx
     >>> ds = mrsx.simulate_cohort(subjects=1, grid=(2, 1), transients=1)
     >>> table = to_table(ds.mrsx.fit(mrsx.basis_for(ds)))
@@ -85,9 +95,16 @@ def summarise(
 ) -> pd.DataFrame:
     """The count, mean, SD and median over voxels, for each subject, region and metabolite.
 
+    Parameters
+    ----------
+    result : that of `fit`, `quantify` or `bootstrap`.
     quantity : a variable; by default concentration, else ratio, else amplitude, whichever the result has.
     regions : boolean arrays (subject, voxel) by name. By default "all", and "gm" and "wm" for voxels with at
         least 60% of that tissue. If the result has `quality`, only voxels that pass it count.
+
+    Returns
+    -------
+    A DataFrame with `n_voxels`, `mean`, `sd` and `median`, in the unit of `quantity`.
     """
     result = with_dims(result, ("subject", "voxel"))
     quantity = quantity or next((q for q in ("concentration", "ratio") if q in result), "amplitude")

@@ -5,6 +5,7 @@ from typing import Any
 
 from mrsx import accessor as _accessor  # noqa: F401  (registers ds.mrsx)
 from mrsx._public import PUBLIC as _PUBLIC
+from mrsx._public import public as _find
 from mrsx._version import __version__ as __version__
 
 __all__ = sorted([*_PUBLIC, "plots"])
@@ -16,7 +17,7 @@ def __getattr__(name: str) -> Any:
         return import_module("mrsx.report.plots")
     if name not in _PUBLIC:
         raise AttributeError(f"module 'mrsx' has no attribute {name!r}")
-    return getattr(import_module(f"mrsx.{_PUBLIC[name]}"), name)
+    return _find(name)
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,9 @@
 """The public names, each with the module that defines it. What is listed here is supported for good."""
 
+import inspect
+from importlib import import_module
+from typing import Any
+
 # Functions whose first argument is a Dataset. Each is also a method of `ds.mrsx`.
 METHODS = {
     "preprocess": "preprocessing.chain",
@@ -50,3 +54,13 @@ PUBLIC = METHODS | {
     "score_design": "design.search",
     "verify_design": "design.verify",
 }
+
+
+def public(name: str) -> Any:
+    """The object of a public name. `help` shows a function's arguments without their types, which its text gives."""
+    found = getattr(import_module(f"mrsx.{PUBLIC[name]}"), name)
+    if inspect.isfunction(found) and not hasattr(found, "__signature__"):
+        arguments = inspect.signature(found).parameters.values()
+        plain = inspect.Signature([argument.replace(annotation=argument.empty) for argument in arguments])
+        found.__signature__ = plain  # type: ignore[attr-defined]
+    return found

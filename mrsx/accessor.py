@@ -1,12 +1,11 @@
 """``ds.mrsx.name(...)`` forwards to ``mrsx.name(ds, ...)``."""
 
-from importlib import import_module
 from types import MethodType
 from typing import Any
 
 import xarray as xr
 
-from mrsx._public import METHODS
+from mrsx._public import METHODS, public
 
 
 @xr.register_dataset_accessor("mrsx")
@@ -19,7 +18,7 @@ class Accessor:
     def __getattr__(self, name: str) -> Any:
         if name not in METHODS:
             raise AttributeError(f"ds.mrsx has no method {name!r}. It has: {', '.join(METHODS)}.")
-        return MethodType(getattr(import_module(f"mrsx.{METHODS[name]}"), name), self._ds)
+        return MethodType(public(name), self._ds)
 
     def __dir__(self) -> list[str]:
         return list(METHODS)

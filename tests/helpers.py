@@ -83,9 +83,9 @@ def assert_same_values(first, second, names=None):
 
 def assert_same_output(first, second):
     """Two folders of `run` hold the same results, to the bit."""
-    trees = [xr.open_datatree(folder / "results.zarr", engine="zarr") for folder in (first, second)]
-    assert set(trees[0].groups) == set(trees[1].groups)
-    for group in trees[0].groups:
-        xr.testing.assert_equal(*(tree[group].to_dataset() for tree in trees))
+    stores = [xr.open_groups(folder / "results.zarr", engine="zarr") for folder in (first, second)]
+    assert set(stores[0]) == set(stores[1])
+    for group in stores[0]:
+        xr.testing.assert_equal(stores[0][group], stores[1][group])
     for name in ("results.csv", "summary.csv"):
         assert (first / name).read_bytes() == (second / name).read_bytes()

@@ -139,7 +139,8 @@ def make_pass(scan: ScanState, steps: Sequence[Step], signals: Signals) -> Pass:
     return Pass(scan, steps, ds, [note.removeprefix(f"{scan.job.label}: ") for note in notes])
 
 
-def _results(work: Pass, block: Block) -> Iterator[tuple[Step, Saved]]:
+def _results(work: Pass, block: Block, places: dict[str, str]) -> Iterator[tuple[Step, Saved]]:
+    """Of the steps that have none at their place yet."""
     scan, stage = work.scan, work.steps[0].stage
     positions = scan.kept(stage)[block.start : block.stop]
     with collecting() as notes:
@@ -147,6 +148,9 @@ def _results(work: Pass, block: Block) -> Iterator[tuple[Step, Saved]]:
     found: dict[str, Any] = dict.fromkeys(step.name for step in work.steps)
     for step in work.steps:
         assert step.stage.run
+        if step.name in places and header_of(scan.folder, places[step.name]) is not None:
+            found[step.name] = load_saved(scan.folder, places[step.name]).result
+            continue
         saved = Saved(notes=[*work.notes, *notes])
         with _attempting(scan, step.stage, saved):
             saved.result = _on_every_voxel(step.stage.run(View(scan, step.stage, signals, positions, found)), signals)
@@ -168,11 +172,12 @@ def _merge(scan: ScanState, stage: Stage, blocks: Sequence[Block], results: Sequ
 def run_block(work: Pass, block: Block) -> None:
     """If the block is the whole scan, its steps are finished by this."""
     is_whole = len(block) == work.signals.sizes["voxel"]
-    for step, saved in _results(work, block):
+    places = {} if is_whole else {step.name: _block_place(work.scan, step, block) for step in work.steps}
+    for step, saved in _results(work, block, places):
         if is_whole:
             _merge(work.scan, step.stage, [block], [saved])
         else:
-            saved.save(work.scan.folder, _block_place(work.scan, step, block))
+            saved.save(work.scan.folder, places[step.name])
 
 
 def merge_blocks(scan: ScanState, steps: Sequence[Step]) -> None:

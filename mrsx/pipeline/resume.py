@@ -144,7 +144,8 @@ def make_way(context: Context, found: Survey) -> None:
     for name in found.gone:
         withdraw(folder, name)
         folder.remove(parts_place(name))
-    folder.remove(_EARLIER_PARTS)
+    for place in (_EARLIER_PARTS, f"{OWN}/settings.json"):
+        folder.remove(place)
     for place in ("", f"{OWN}/", "report/"):
         for name in folder.listing(place.rstrip("/")):
             if name.startswith(PARTIAL):

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from mrsx.pipeline import machine
 from mrsx.pipeline.option import File, Names, Option, Options, Pairs
 from mrsx.pipeline.settings import unknown_option
 from mrsx.pipeline.table import OPTIONS, options_by_title
-from mrsx.text import PathLike, as_number, read_yaml
+from mrsx.text import PathLike, as_number, read_text, read_yaml
 
 INPUT = Option("input", File, None, "The scans.", repeats=True)
 _OUTPUT = Option("output", File, None, "The folder for the results.")
@@ -87,7 +88,7 @@ class _Reader:
             raise self.refused(option, text, "a number")
         if re.fullmatch(r"[+-]?\d{1,30}", text.strip()):
             return int(text)
-        if option.type is int and number != int(number):
+        if option.type is int and not number.is_integer():
             raise self.refused(option, text, "a whole number")
         return int(number) if option.type is int else number
 
@@ -154,6 +155,9 @@ def read_settings(path: PathLike, overridden: Options) -> dict[str, Any]:
         raise input_error(
             path, "it holds no settings.", "Write them as name: value lines, as in a run's settings.yaml."
         )
+    keys = Counter(re.findall(r"(?m)^([\w-]+) *:", read_text(reader.path)))  # YAML would keep the last in silence
+    if twice := [key for key, count in keys.items() if count > 1]:
+        raise input_error(path, f"it sets {twice[0]} twice.", "Keep one.")
     options: dict[str, Any] = {}
     for key, written in document.items():
         name = re.sub(r"[\s-]+", "_", str(key).strip().lstrip("-").lower())

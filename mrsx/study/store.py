@@ -118,13 +118,30 @@ def _is_read_by(ds: xr.Dataset, place: str) -> bool:
     return lazy and ds.attrs.get("store") == place
 
 
+def _attributes_to_save(ds: xr.Dataset) -> dict[str, Any]:
+    """A cohort keeps the paths of its basis files, which it needs for the fit."""
+    if "fid" not in ds:
+        return shareable(ds.attrs)
+    return {key: value for key, value in ds.attrs.items() if key != "store"}
+
+
 def save(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Compute a cohort or a result, chunk by chunk, into a Zarr store at a path or an fsspec URL.
 
     Only a store is ever replaced, only with `overwrite`, and never the one that `ds` is read from.
+
+    Parameters
+    ----------
+    ds : a cohort, or the result of a fit or a method.
+    path : the store to write, such as "cohort.zarr" or "s3://bucket/cohort.zarr".
+    overwrite : False by default. True replaces a store that is there.
+
+    Returns
+    -------
+    None. Open a cohort again with `open_cohort`, and a result with `read_results`.
     """
     place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
-    system, inner = fsspec.core.url_to_fs(place)
+    system, inner = fsspec.core.url_to_fs(place, use_listings_cache=False)
     if system.exists(inner) and (system.isfile(inner) or system.ls(inner)):
         if not system.exists(f"{inner}/zarr.json"):
             raise input_error(path, "it exists and is not a Zarr store.", "Give another path.")
@@ -134,7 +151,7 @@ def save(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
             )
         if not overwrite:
             raise input_error(path, "it exists.", "Give another path, or overwrite=True (--overwrite).")
-    ds = ds.drop_attrs(deep=False).assign_attrs({k: v for k, v in ds.attrs.items() if k != "store"})
+    ds = ds.drop_attrs(deep=False).assign_attrs(_attributes_to_save(ds))
     if is_url(path):
         return _write(ds, place)
     final = Path(place)

@@ -135,12 +135,18 @@ def tissue_bootstrap(
     Parameters
     ----------
     fit : the result of `fit`, `quantify` or `read_results`, with the fractions gm and wm.
-    window : voxels in the sliding mean. Several sizes add the dim `window`, and share their draws.
-    block : draw cubes of this edge, in voxels, for voxels that the point-spread function correlates.
-    by_slice : treat each slice k apart, and add `slice_correlation` and `slice_distance`.
-    quantity : "amplitude", "ratio" or "concentration".
-    min_tissue : only voxels with gm + wm above this take part.
+    window : voxels in the sliding mean, 15 by default. Several sizes add the dim `window`, and share their draws.
+    n_resamples : 500 by default.
+    seed : of the draws, 0 by default.
+    block : draw cubes of this edge, in voxels, for voxels that the point-spread function correlates. By default
+        single voxels are drawn.
+    by_slice : False by default. True treats each slice k apart, and adds `slice_correlation` and `slice_distance`.
+    quantity : "amplitude" (the default), "ratio" or "concentration".
+    min_tissue : only voxels with gm + wm above this fraction take part; 0.5 by default.
 
+    Returns
+    -------
+    A Dataset, lazy if `fit` is, with the means and errors by subject, voxel and metabolite.
     A subject that cannot be analysed gets NaN, and its reason in `left_out`.
 
     >>> wm = np.linspace(0, 1, 400)[None]

@@ -95,10 +95,16 @@ def tissue_regression(
 
     Parameters
     ----------
-    fit, block, quantity, min_tissue : as in `tissue_bootstrap`.
-    confidence : the level of the percentile interval.
+    fit, seed, block, quantity, min_tissue : as in `tissue_bootstrap`, with the same defaults.
+    n_resamples : 1000 by default.
+    confidence : the level of the percentile interval, 0.95 by default.
     csf_corrected : True if CSF does not dilute the values; the fractions are then divided by gm + wm. By default
         False for amplitudes, and True for ratios and concentrations.
+
+    Returns
+    -------
+    A Dataset, lazy if `fit` is, in the unit of `quantity`. A subject that cannot be analysed has its reason in
+    `left_out`.
 
     >>> wm = np.linspace(0, 0.9, 50)[None]
     >>> dims = ("subject", "voxel", "metabolite")

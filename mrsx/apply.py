@@ -13,6 +13,7 @@ from mrsx._version import __version__
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array, one_blas_thread
 from mrsx.kernels.turns import in_turn
+from mrsx.schema.anatomy import PLACES
 from mrsx.schema.core import CHUNK_BYTES, Table, describe
 
 CHUNK_SECONDS = 2.0
@@ -160,7 +161,8 @@ def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /,
     coords = {
         k: source.variables[k] for k in source.coords if k not in result.variables and set(source[k].dims) <= dims
     }
-    names = [name for name in ("gm", "wm", "csf", "coverage") if name in source and name not in result]
+    carried = ("gm", "wm", "csf", "coverage", *(PLACES if method == "fit" else ()))
+    names = [name for name in carried if name in source and name not in result]
     tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
     out = describe(result.assign_coords(coords).assign(tissue), table)
     out.attrs = {**source.attrs, **result.attrs, "mrsx_version": __version__, method: json.dumps(options, default=str)}

@@ -18,6 +18,7 @@ YAML_VALUES = 200_000  # with aliases written out
 TABLE_ROWS = 10**6
 TABLE_COLUMNS = 2048
 SPINS = 10  # coupled protons in one group
+REGIONS = 4096  # in one atlas
 
 
 def within(source: object, what: str, count: int, most: int, least: int = 1) -> int:

@@ -38,12 +38,22 @@ def on_grid(scan: xr.Dataset, values: Array, fill: Any = np.nan) -> Array:
     return out
 
 
-def _placed(image: Any, affine: Array, unknown: Array) -> Any:
+def _placed(image: Any, affine: Array, unknown: Array, space: str = "scanner") -> Any:
     known = bool(np.isfinite(affine).all() and np.linalg.det(affine))
-    image.set_qform(affine if known else unknown, code=int(known))
-    image.set_sform(affine if known else unknown, code=int(known))
+    image.set_qform(affine if known else unknown, code=space if known else "unknown")
+    image.set_sform(affine if known else unknown, code=space if known else "unknown")
     image.header.set_xyzt_units("mm", "sec")
     return image
+
+
+def write_image(path: Path, values: Array, affine: Array) -> None:
+    """A .nii.gz file whose bytes depend on its content alone."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(image_bytes(values, affine))
+
+
+def image_bytes(values: Array, affine: Array) -> bytes:
+    return gzip.compress(_placed(nib.Nifti1Image(values, None), affine, np.eye(4)).to_bytes(), 3, mtime=0)
 
 
 def write_maps(scan: xr.Dataset, maps: Iterable[tuple[str, Array]], folder: Path) -> None:
@@ -53,7 +63,8 @@ def write_maps(scan: xr.Dataset, maps: Iterable[tuple[str, Array]], folder: Path
     with np.errstate(over="ignore"):
         stack = on_grid(scan, np.stack(columns, axis=1).astype(np.float32))
     # All share one header, which nibabel takes far longer to make than to write.
-    first = _placed(nib.Nifti1Image(stack[..., 0], None), scan["affine"].values, np.eye(4)).to_bytes()
+    space = "mni" if "to_template" in scan.attrs else "scanner"
+    first = _placed(nib.Nifti1Image(stack[..., 0], None), scan["affine"].values, np.eye(4), space).to_bytes()
     header = first[: len(first) - stack[..., 0].nbytes]
     for n, name in enumerate(safe_names(names)):
         (folder / f"{name}.nii.gz").write_bytes(gzip.compress(header + stack[..., n].tobytes("F"), 1, mtime=0))

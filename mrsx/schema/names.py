@@ -1,5 +1,6 @@
 """Every name that mrsx gives a meaning to."""
 
+from mrsx.schema.anatomy import PLACES
 from mrsx.schema.cohort import COHORT
 from mrsx.schema.errors import BOOTSTRAP, BUDGET, ER_ARSOS, MODEL_ERROR
 from mrsx.schema.fit import FIT, MODEL
@@ -8,7 +9,7 @@ from mrsx.schema.subsets import GROUPS, SUBSETS
 from mrsx.schema.tissue import TISSUE_BOOTSTRAP, TISSUE_REGRESSION
 
 TABLES = {
-    "cohort": COHORT,
+    "cohort": COHORT | PLACES,
     "preprocess": PREPROCESSING,
     "fit": FIT,
     "fitted_spectra": MODEL,

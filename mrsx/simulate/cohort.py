@@ -1,7 +1,7 @@
 """A simulated cohort."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -78,6 +78,7 @@ def simulate_cohort(
     residual_water: float = 0.0,
     lipid: float = 0.0,
     blur: float = 0.0,
+    scan_type: Callable[[Settings, tuple[str, ...], int], Scan] = Scan,
 ) -> xr.Dataset:
     """A lazy, seeded cohort of brain-like slices, with `true_amplitude` and `true_concentration`.
 
@@ -100,6 +101,7 @@ def simulate_cohort(
     motion : Hz by which the lines shift and broaden from some point late in the scan.
     residual_water, lipid : height relative to that of NAA.
     blur : SD of a Gaussian point-spread function, in voxels. It correlates the noise too.
+    scan_type : for mrsx's other simulators, which bring an anatomy of their own.
 
     >>> dict(simulate_cohort(subjects=2).fid.sizes)
     {'subject': 2, 'voxel': 64, 'acquisition': 16, 'time': 1024}
@@ -126,7 +128,7 @@ def simulate_cohort(
     names = tuple(basis["metabolite"].values)
     if group_effect and (unknown := {name for name, _ in settings.group_effect} - {*names, "Cho"}):
         raise input_error("group_effect", f"{min(unknown)} is not simulated.", f"Take names from {', '.join(names)}.")
-    scans = [Scan(settings, names, n) for n in range(whole_number("subjects", subjects, 1))]
+    scans = [scan_type(settings, names, n) for n in range(whole_number("subjects", subjects, 1))]
     ds = from_array(
         _lazy("fid", scans, basis.values, shape),
         ("subject", "voxel", "coil", "acquisition", "time"),

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -12,19 +13,55 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrsx.errors import InputError, input_error, warn
-from mrsx.formats.volumes import Array, Volume, box_means, check_affine, read_volume, same_grid
+from mrsx.formats.images import is_image, read_image
+from mrsx.formats.label_names import FREESURFER_TISSUES, has_freesurfer_labels
+from mrsx.formats.volumes import Array, Volume, box_means, check_affine, same_grid
 
 TISSUES = ("gm", "wm", "csf")
 DEFAULT_LABELS = {"csf": (1,), "gm": (2,), "wm": (3,)}
 FULL_COVERAGE = 0.99
 _UNLOCALISED_MM = 1000  # converters write a voxel of 10 m where the scan has no position
-_SUBVOXELS = 4
+SUBVOXELS = 4
 _MOST_IN_SUM = 1.1
 _MOST_LABEL = 10
 _ELSEWHERE = "Give the image of this subject and session, in the scanner's coordinates."
 
 
-def _geometry(affine: ArrayLike, grid: ArrayLike, image: object) -> tuple[Array, tuple[int, ...]]:
+@dataclass(frozen=True)
+class CosineFilter:
+    """The weight 1 + depth * cos(2 pi k) of k-space, where k runs from -0.5 to 0.5."""
+
+    depth: float
+
+    @property
+    def correlation(self) -> float:
+        """Of the noise in neighbouring voxels."""
+        return self.depth / (1 + self.depth**2 / 2)
+
+    @classmethod
+    def with_correlation(cls, correlation: float) -> "CosineFilter":
+        """At most Hann's.
+
+        >>> round(CosineFilter.with_correlation(CosineFilter(0.6).correlation).depth, 9)
+        0.6
+        """
+        correlation = min(correlation, cls(1.0).correlation)
+        return cls(float(2 * correlation / (1 + np.sqrt(1 - 2 * correlation**2))))
+
+
+_FILTERS = {"sinc": CosineFilter(0.0), "hamming": CosineFilter(0.46 / 0.54)}
+
+
+def psf_correlation(psf: str | float | None) -> float:
+    """The correlation of neighbours in white noise that the function has filtered."""
+    if psf is None or isinstance(psf, str):
+        return _FILTERS[psf or "sinc"].correlation
+    taps = np.exp(-4 * np.log(2) * (np.arange(-20, 21) / psf) ** 2)
+    return float(taps[1:] @ taps[:-1] / (taps @ taps))
+
+
+def located(affine: ArrayLike, grid: ArrayLike, image: object) -> tuple[Array, tuple[int, ...]]:
+    """A scan's affine and grid, if they are good enough to lay `image` over it."""
     matrix = check_affine(affine, f"the scan that goes with {image}")
     if np.linalg.norm(matrix[:3, :3], axis=0).min() >= _UNLOCALISED_MM:
         cause = "the scan records no voxel position, so the image cannot be laid over it."
@@ -37,8 +74,8 @@ def read_mask(path: str | Path, affine: ArrayLike, grid: ArrayLike) -> Array:
 
     The mask may have any resolution. In one of whole numbers every value but 0 is inside.
     """
-    matrix, shape = _geometry(affine, grid, path)
-    volume = read_volume(path)
+    matrix, shape = located(affine, grid, path)
+    volume = read_image(path)
 
     def inside(values: Array) -> Array:
         values = np.nan_to_num(values, posinf=0, neginf=0)
@@ -92,6 +129,12 @@ def _label_pairs(labels: Any) -> list[tuple[str, Any]]:
     return [(name, value) for value, name in enumerate(labels, start=1)]
 
 
+def _labels_of(volume: Volume, labels: Any) -> Mapping[str, tuple[int, ...]]:
+    if labels is None and has_freesurfer_labels(volume.path) and np.nanmax(volume.values) > _MOST_LABEL:
+        return FREESURFER_TISSUES
+    return parse_labels(labels)
+
+
 def _one_hot(volume: Volume, labels: Mapping[str, tuple[int, ...]], values: Array) -> Array:
     known = [0, *(value for group in labels.values() for value in group)]
     values = np.nan_to_num(values) if values.dtype.kind == "f" else values
@@ -130,13 +173,13 @@ def _from_maps(volumes: Sequence[Volume], affine: Array, grid: Sequence[int]) ->
     return means[..., 0, :], means[..., 1, :]
 
 
-def _psf_weights(psf: str | float, voxels: int) -> Array:
+def psf_weights(psf: str | float | CosineFilter, voxels: int) -> Array:
     """(voxel, subvoxel): the response of each voxel along one phase-encoded axis, which wraps round."""
-    place = (np.arange(voxels * _SUBVOXELS) + 0.5) / _SUBVOXELS - 0.5
+    place = (np.arange(voxels * SUBVOXELS) + 0.5) / SUBVOXELS - 0.5
     distance = (place - np.arange(voxels)[:, None] + voxels / 2) % voxels - voxels / 2
-    if isinstance(psf, str):
+    if isinstance(psf, str | CosineFilter):
         k = (np.arange(voxels) - voxels // 2) / voxels
-        window = 0.54 + 0.46 * np.cos(2 * np.pi * k) if psf == "hamming" else np.ones(voxels)
+        window = 1 + (_FILTERS[psf] if isinstance(psf, str) else psf).depth * np.cos(2 * np.pi * k)
         weights = np.cos(2 * np.pi * distance[..., None] * k) @ window
     else:
         weights = np.exp(-4 * np.log(2) * (distance**2 - np.min(distance**2)) / psf**2)
@@ -158,7 +201,7 @@ def _coarsen(fine: Array, grid: Sequence[int], psf: str | float | None) -> Array
     for axis, voxels in enumerate(grid):
         if (parts := fine.shape[axis] // voxels) > 1:
             box = np.repeat(np.eye(voxels), parts, axis=1) / parts
-            weights = box if psf is None else _psf_weights(psf, voxels)
+            weights = box if psf is None else psf_weights(psf, voxels)
             fine = np.moveaxis(np.tensordot(weights, fine, (1, axis)), 0, axis)
     return fine
 
@@ -173,12 +216,16 @@ def _from_numbers(tissue: Sequence[float], grid: ArrayLike) -> dict[str, Array]:
     return {n: np.full(shape, v, np.float32) for n, v in zip((*TISSUES, "coverage"), (*values, 1), strict=True)}
 
 
+def _file_name(part: Any) -> str:
+    return Path(part).name if isinstance(part, str | os.PathLike) else ""
+
+
 def _tissue_parts(tissue: Any) -> list[Any]:
-    parts = [tissue] if isinstance(tissue, str | os.PathLike) else list(tissue)
+    parts = [tissue] if is_image(tissue) else list(tissue)
     if len(parts) not in (1, 3):
         fix = "Give one label image, or three maps in the order gm, wm, csf."
         raise input_error("tissue", f"there are {len(parts)} images.", fix)
-    names = [re.findall(r"(?<![a-z])(gm|wm|csf)(?![a-z])", Path(str(p)).name.lower()) for p in parts]
+    names = [re.findall(r"(?<![a-z])(gm|wm|csf)(?![a-z])", _file_name(part).lower()) for part in parts]
     if sorted(names) == [["csf"], ["gm"], ["wm"]] and names != [[name] for name in TISSUES]:
         cause = f"by their names, the maps are in the order {', '.join(name for (name,) in names)}."
         raise input_error("tissue", cause, "Give them in the order gm, wm, csf.")
@@ -201,24 +248,25 @@ def tissue_fractions(
     parts, psf = _tissue_parts(tissue), parse_psf(psf)
     if len(parts) == 3 and all(isinstance(part, Real) for part in parts):
         return _from_numbers(parts, grid)
-    matrix, shape = _geometry(affine, grid, parts[0])
-    volumes = [read_volume(part) for part in parts]
-    split = np.array([_SUBVOXELS if psf is not None and n > 1 else 1 for n in shape])
+    source = getattr(parts[0], "path", parts[0])
+    matrix, shape = located(affine, grid, source)
+    volumes = [read_image(part) for part in parts]
+    split = np.array([SUBVOXELS if psf is not None and n > 1 else 1 for n in shape])
     to_grid = np.diag([*1 / split, 1.0])
     to_grid[:3, 3] = 0.5 / split - 0.5
     fine = (matrix @ to_grid, [int(n) for n in split * shape])
     if len(volumes) == 1:
-        means = box_means(volumes[0], partial(_one_hot, volumes[0], parse_labels(labels)), *fine)
+        means = box_means(volumes[0], partial(_one_hot, volumes[0], _labels_of(volumes[0], labels)), *fine)
         sums, covered = means[..., :3], means[..., 3:]
     else:
         sums, covered = _from_maps(volumes, *fine)
     coverage = _coarsen(covered, shape, None).min(axis=-1)
     if not (coverage > 1e-3).any() or not sums.any():
-        raise input_error(parts[0], "laid over the scan by its affine, it gives no voxel any tissue.", _ELSEWHERE)
+        raise input_error(source, "laid over the scan by its affine, it gives no voxel any tissue.", _ELSEWHERE)
     _warn_of_other_place(volumes[0], matrix, shape)
     if (most := _coarsen(sums, shape, None).sum(axis=-1).max()) > _MOST_IN_SUM:
         cause = f"the three maps add up to {most:.2f} in one voxel."
-        raise input_error(parts[0], cause, "Give the gm, wm and csf maps of one segmentation.")
+        raise input_error(source, cause, "Give the gm, wm and csf maps of one segmentation.")
     fractions = (_coarsen(sums, shape, psf) / np.maximum(_coarsen(covered, shape, psf), 1e-9)).clip(0, None)
     fractions /= np.maximum(fractions.sum(axis=-1, keepdims=True), 1)
     fractions[coverage <= 1e-3] = np.nan
@@ -238,7 +286,8 @@ def report_coverage(subject: str, coverage: Array) -> None:
 def is_label_image(path: Path) -> bool:
     """Tell a label image from a GM map, in fractions or percent. A file that cannot be read goes by its name."""
     try:
-        values = np.nan_to_num(read_volume(path).values)
+        values = np.nan_to_num(read_image(path).values)
     except InputError:
         return not re.search(r"(?<![a-z])gm(?![a-z])", path.name.lower())
-    return bool(1 < values.max() <= _MOST_LABEL and np.array_equal(values, np.rint(values)))
+    few = values.max() <= _MOST_LABEL or has_freesurfer_labels(path)
+    return bool(values.max() > 1 and few and np.array_equal(values, np.rint(values)))

@@ -13,7 +13,7 @@ from mrsx.pipeline.option import File, Names, Option, Options, Pairs, values_of
 from mrsx.pipeline.stage import PICTURE, ROOT, Request, ScanView, Stage
 
 _SECONDS_PER_VOXEL = 0.0015
-_TISSUE = ("gm", "wm", "csf", "coverage")
+_TISSUE = ("gm", "wm", "csf", "coverage", "template_affine", "noise_correlation")
 
 
 def _basis_file(name: str, value: Any) -> xr.DataArray:

@@ -30,5 +30,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev,anatomy,vendor,notebooks]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev,anatomy,vendor,slurm,s3,notebooks]"
 	touch $@ $(VENV)/.installed

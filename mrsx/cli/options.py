@@ -1,12 +1,13 @@
 """Options that several commands share. Nothing heavy is imported, so that --help is quick."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
 from mrsx.pipeline import machine
-from mrsx.pipeline.option import File, Names, Option, Pairs
+from mrsx.pipeline.option import File, Keys, Names, Option, Pairs
 from mrsx.pipeline.stages.opening import OPENING
 from mrsx.pipeline.table import OPTIONS, options_by_title
 
@@ -80,6 +81,17 @@ def pairs(_: click.Context, __: click.Parameter, texts: Sequence[str]) -> dict[s
         raise click.BadParameter("write it as NAME=NUMBER.") from None
 
 
+def _keys(_: click.Context, __: click.Parameter, texts: Sequence[str]) -> dict[str, Any] | None:
+    """From KEY=VALUE, repeated. A key that comes again makes a list."""
+    found: dict[str, list[Any]] = {}
+    for key, has_value, text in (text.partition("=") for text in texts):
+        if not has_value:
+            raise click.BadParameter("write it as KEY=VALUE.")
+        value = int(text) if re.fullmatch(r"[1-9]\d*", text) else {"true": True, "false": False}.get(text.lower(), text)
+        found.setdefault(key.strip(), []).append(value)
+    return {key: values if len(values) > 1 else values[0] for key, values in found.items()} or None
+
+
 def _help(option: Option) -> str:
     if option.type is bool or not (option.default or option.name == "seed"):
         return option.help
@@ -108,6 +120,8 @@ def declared(option: Option, title: str) -> Decorator:
         how |= {"callback": names, "metavar": "A,B,..."}
     elif option.type is Pairs:
         how |= {"callback": pairs, "multiple": True}
+    elif option.type is Keys:
+        how |= {"callback": _keys, "multiple": True}
     elif option.type is File:
         is_list = option.spelling in _LISTS
         how |= {"multiple": is_list, "metavar": option.metavar or ("FILE..." if is_list else "FILE")}

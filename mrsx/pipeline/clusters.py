@@ -2,8 +2,9 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -11,15 +12,9 @@ import dask
 from mrsx._version import __version__
 from mrsx.checks import whole_number
 from mrsx.errors import input_error, warn
-from mrsx.pipeline.workers import ClusterLost, Workers
+from mrsx.pipeline.workers import WORKER_CONFIG, ClusterLost, Workers
 
 CONNECT_SECONDS = 5
-WORKER_CONFIG = {
-    "distributed.worker.profile.enabled": False,
-    # Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which is slow for large ones.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
-}
 
 
 def _version() -> str:
@@ -75,10 +70,13 @@ def _local_client(stack: ExitStack, count: int, memory_limit: str | None) -> Any
     return stack.enter_context(Client(stack.enter_context(cluster)))
 
 
-def _check(workers: int | None, scheduler: str | None, memory_limit: str | None) -> None:
-    if workers is not None and scheduler is not None:
-        raise input_error("workers", "it is given together with a scheduler.", "Give one of them.")
-    if memory_limit is not None and workers is None:
+def _check(workers: int | None, scheduler: str | None, memory_limit: str | None, cluster: str | None) -> None:
+    if cluster not in (None, "slurm", "local"):
+        raise input_error("cluster", f"{cluster!r:.60} is not known.", "Give slurm or local.")
+    if scheduler is not None and (workers is not None or cluster is not None):
+        name = "workers" if workers is not None else "cluster"
+        raise input_error(name, "it is given together with a scheduler.", "Give one of them.")
+    if memory_limit is not None and workers is None and cluster != "slurm":
         raise input_error("memory_limit", "it applies to the workers of --workers.", "Give that too.")
     if workers is not None:
         whole_number("workers", workers, 1)
@@ -88,18 +86,44 @@ def _check(workers: int | None, scheduler: str | None, memory_limit: str | None)
         raise input_error("memory_limit", f"{memory_limit!r} is not a size.", "Give, say, 4GB.") from None
 
 
+def _slurm_starter() -> Any:
+    try:
+        import cryptography  # noqa: F401  (for the keys of the workers' connections)
+
+        from mrsx.pipeline.slurm import slurm_workers
+    except ImportError as error:
+        raise input_error(
+            "cluster", f"SLURM needs {error.name}.", 'Install it with: pip install "mrsx[slurm]".'
+        ) from None
+    return slurm_workers
+
+
 @contextmanager
-def workers_for(workers: int | None, scheduler: str | None, memory_limit: str | None) -> Iterator[Workers]:
-    """Local processes, those of a scheduler or of the active Client, or else threads."""
-    _check(workers, scheduler, memory_limit)
+def workers_for(
+    workers: int | None = None,
+    scheduler: str | None = None,
+    memory_limit: str | None = None,
+    cluster: str | None = None,
+    slurm: Mapping[str, Any] | None = None,
+    *,
+    logs: Path | None = None,
+    say: Callable[[str], None] = lambda _: None,
+) -> Iterator[Workers]:
+    """SLURM jobs, local processes, those of a scheduler or of the active Client, or else threads."""
+    _check(workers, scheduler, memory_limit, cluster)
+    if slurm and cluster is None:
+        raise input_error("slurm", "it applies to --cluster slurm.", "Give that too, or --cluster local to run here.")
     with ExitStack() as stack:
-        if workers is not None:
-            client = _local_client(stack, workers, memory_limit)
+        if cluster == "slurm":
+            pool = stack.enter_context(_slurm_starter()(workers or 1, memory_limit, slurm or {}, logs, say))
+        elif workers is not None:
+            pool = Workers(_local_client(stack, workers, memory_limit))
         else:
             client = _active_client() if scheduler is None else stack.enter_context(_connect(scheduler))
             if client:
                 _check_workers(client)
+            pool = Workers(client)
         try:
-            yield stack.enter_context(closing(Workers(client)))
+            yield stack.enter_context(closing(pool))
         except ClusterLost as error:
-            raise input_error("cluster", str(error), "Run again: finished work is kept.") from None
+            raise input_error("cluster", str(error), "Finished work is kept for the next run.") from None

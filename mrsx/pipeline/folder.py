@@ -173,6 +173,9 @@ def files_below(path: Path) -> dict[str, bytes]:
 def output_folder(output: Any) -> Folder:
     text = os.fspath(output).removeprefix("file://")
     if "://" in text:
+        from mrsx.study.store import check_bucket
+
+        check_bucket(text)
         return Bucket(text.rstrip("/"))
     folder = Folder(os.path.abspath(os.path.expanduser(text)))
     if os.path.exists(folder.root) and not os.path.isdir(folder.root):

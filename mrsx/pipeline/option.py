@@ -24,13 +24,17 @@ class Pairs:
     """The type of an option that is typed as NAME=NUMBER, and is a mapping in Python."""
 
 
+class Keys:
+    """The type of an option that is typed as KEY=TEXT, and is a mapping in Python."""
+
+
 @dataclass(frozen=True)
 class Option:
     """One option. `name` is the keyword of `mrsx.run` and the key in settings.yaml.
 
     Attributes
     ----------
-    type : bool, int, float, str, `File`, `Names` or `Pairs`.
+    type : bool, int, float, str, `File`, `Names`, `Pairs` or `Keys`.
     flag : by default --NAME, or --no-NAME for a bool that is True by default. "" gives it no flag.
     metavar : the unit, or whatever else --help shows for the value.
     choices : the values allowed.

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
+from tqdm import tqdm
 
 from mrsx.errors import InputError, collecting, input_error, warn
 from mrsx.pipeline.across import Cohort
 from mrsx.pipeline.clusters import workers_for
 from mrsx.pipeline.cohort import write_cohort
-from mrsx.pipeline.folder import SETTINGS, STORE, Bucket, Folder, output_folder
+from mrsx.pipeline.folder import OWN, SETTINGS, STORE, Bucket, Folder, output_folder
 from mrsx.pipeline.jobs import Inputs, Job, find_inputs, with_catalog
 from mrsx.pipeline.lock import claimed
 from mrsx.pipeline.machine import MACHINE
@@ -28,6 +29,7 @@ from mrsx.pipeline.scans import Header, Task, process
 from mrsx.pipeline.settings import Settings, check_names, make_settings
 from mrsx.pipeline.settings_file import read_settings, settings_text
 from mrsx.pipeline.stage import ROOT
+from mrsx.pipeline.stages.fit import SIMULATING
 from mrsx.pipeline.table import TABLE
 from mrsx.pipeline.workers import Workers
 from mrsx.report.scan_data import grouped_notes
@@ -58,6 +60,10 @@ class Outcome:
     def open(self, group: str | None = None) -> xr.Dataset:
         """The fit, or the results of the method that `group` names, lazily."""
         return open_store(f"{self.output}/{STORE}", group)
+
+
+def _say(line: str) -> None:
+    tqdm.write(line, file=sys.stderr)
 
 
 def _location(folder: Folder) -> Path | str:
@@ -106,9 +112,9 @@ def _process_scans(
     pending = [job for job in jobs if job.label not in outcomes]
     tasks = [Task(job, found.scans.get(job.label, Found()).input_digest) for job in pending]
     if progress:
-        print(reuse_line(jobs, context.settings, found), file=sys.stderr)
+        _say(reuse_line(jobs, context.settings, found))
     if progress and not workers.client and workers.count > 1 and len(pending) >= _MANY:
-        print(f"With --workers {CPU_COUNT}, these {len(pending)} scans would use every core.", file=sys.stderr)
+        _say(f"With --workers {CPU_COUNT}, these {len(pending)} scans would use every core.")
     with showing(len(tasks), progress, workers) as (bar, report):
         for job, outcome in process(context, tasks, workers, report):
             outcomes[job.label] = outcome
@@ -141,8 +147,6 @@ def _run(context: Context, inputs: Inputs, found: Survey, workers: Workers, prog
 
 def _with_config(config: PathLike, given: dict[str, Any]) -> dict[str, Any]:
     """What is given overrides the file. A basis and its simulation, like two kinds of cluster, exclude each other."""
-    from mrsx.pipeline.stages.fit import SIMULATING
-
     overridden = dict(given)
     if "basis" in given:
         overridden |= dict.fromkeys(option.name for option in SIMULATING)
@@ -150,9 +154,14 @@ def _with_config(config: PathLike, given: dict[str, Any]) -> dict[str, Any]:
         overridden["basis"] = None
     if "scheduler" in given:
         overridden |= dict.fromkeys(option.name for option in MACHINE)
-    if "workers" in given:
+    if "workers" in given or "cluster" in given:
         overridden["scheduler"] = None
-    return read_settings(config, overridden) | given
+    if "slurm" in given and "scheduler" not in given:
+        del overridden["slurm"]
+    written = read_settings(config, overridden)
+    if "slurm" in given:
+        given = given | {"slurm": written.get("slurm", {}) | dict(given["slurm"])}
+    return written | given
 
 
 def run(
@@ -167,6 +176,8 @@ def run(
     progress: bool = False,
     config: PathLike | None = None,
     dry_run: bool = False,
+    cluster: str | None = None,
+    slurm: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Outcome:
     """Preprocess, fit and quantify each scan, and write results.zarr, the tables, maps/ and report.html.
@@ -186,6 +197,9 @@ def run(
     progress : False by default. True says what is reused, and shows a progress bar.
     config : a settings file, such as the settings.yaml of another run. Arguments override it. None by default.
     dry_run : False by default. True prints the scans, their pairing and the stages, and writes nothing.
+    cluster : "slurm" starts the `workers` as SLURM jobs. By default they are local.
+    slurm : keywords of dask-jobqueue's SLURMCluster, such as ``{"queue": "short", "cores": 16}``. By default those of
+        Dask's configuration, or else jobs of one core.
     options : any key of settings.yaml. `mrsx run --help` gives each with its unit and default: the flag --min-snr is
         the keyword min_snr, and --no-align is align=False. The keywords of `fit` that have no flag are taken too.
 
@@ -197,6 +211,7 @@ def run(
     source = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
     given = {"input": source, "output": output, "basis": basis, **options}
     given |= {"workers": workers, "scheduler": scheduler, "memory_limit": memory_limit}
+    given |= {"cluster": cluster, "slurm": slurm}
     given = {name: value for name, value in given.items() if value is not None}
     given = given if config is None else _with_config(config, given)
     for name, fix in (("input", "Name the scans"), ("output", "Name a folder (-o)")):
@@ -214,7 +229,8 @@ def run(
             print(dry_run_text(inputs.jobs, context.settings, survey(context, inputs.jobs, threads), overwrite))
         return Outcome(_location(folder), (), (), {}, ())
     check_ownership(folder, overwrite)
-    with workers_for(**where) as pool, claimed(folder):
+    logs = None if isinstance(folder, Bucket) else Path(folder.address(f"{OWN}/slurm"))
+    with workers_for(**where, logs=logs, say=_say if progress else lambda _: None) as pool, claimed(folder):
         found = survey(context, inputs.jobs, pool)
         if found.objections and not overwrite:
             folder.refuse(*found.objections[0])

@@ -16,9 +16,13 @@ from mrsx.pipeline.table import OPTIONS, STAGES, TABLE
 OPENING = tuple(option.name for option in STAGES[OPEN].options)
 
 
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A question that offers the known name most like this one; empty if none is."""
+    return "".join(f"Did you mean {match}?" for match in difflib.get_close_matches(name, sorted(known), 1, 0.5))
+
+
 def unknown_option(source: object, name: str, known: Iterable[str]) -> InputError:
-    nearest = difflib.get_close_matches(name, list(known), n=1, cutoff=0.5)
-    fix = f"Did you mean {nearest[0]}?" if nearest else "See `mrsx run --help`."
+    fix = nearest(name, known) or "See `mrsx run --help`."
     return input_error(source, f"{name!r:.60} is not an option of run.", fix)
 
 

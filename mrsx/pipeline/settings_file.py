@@ -14,7 +14,7 @@ import yaml
 from mrsx._version import __version__
 from mrsx.errors import InputError, input_error
 from mrsx.pipeline import machine
-from mrsx.pipeline.option import File, Names, Option, Options, Pairs
+from mrsx.pipeline.option import File, Keys, Names, Option, Options, Pairs
 from mrsx.pipeline.settings import unknown_option
 from mrsx.pipeline.table import OPTIONS, options_by_title
 from mrsx.text import PathLike, as_number, read_text, read_yaml
@@ -103,6 +103,8 @@ class _Reader:
         word = text.strip().lower()
         if word in _NOTHING:
             return None
+        if option.type is Keys:
+            raise self.refused(option, text, "key: value lines below it")
         if word in _TRUTH and (option.type is bool or option.bare is not None):
             return _TRUTH[word]
         if option.type is bool:
@@ -118,6 +120,8 @@ class _Reader:
     def mapping(self, option: Option, value: dict[str, Any]) -> dict[str, Any]:
         if option.type is Pairs:
             return {key: self.number(option, each) for key, each in value.items()}
+        if option.type is Keys:
+            return {key: _with_truths(each) for key, each in _with_numbers(value).items()}
         if option.name == "tissue":
             return {key: self.value(option, each) for key, each in value.items()}
         if option.name != "labels" and not (option.type is File and option.check):
@@ -142,9 +146,17 @@ def _with_numbers(value: Any) -> Any:
         return {key: _with_numbers(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_with_numbers(each) for each in value]
+    if re.fullmatch(r"0\d+", value):  # such as the name of an account
+        return value
     if re.fullmatch(r"[+-]?\d{1,18}", value):
         return int(value)
     return number if np.isfinite(number := as_number(value)) else value
+
+
+def _with_truths(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return None if value.lower() in _NOTHING else _TRUTH.get(value.lower(), value)
 
 
 def read_settings(path: PathLike, overridden: Options) -> dict[str, Any]:

@@ -17,6 +17,15 @@ _MOST_THREADS = 4  # they overlap only in the compiled steps, so more cores need
 _AHEAD = 3  # tasks that wait for each worker
 _MOST_IN_A_TASK = 8  # items
 _LEAST_TASKS = 32  # for each worker, before items share a task
+# Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which is slow for large ones.
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**24}
+WORKER_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _MALLOC.items()},
+}
+WORKER_ENVIRONMENT = {
+    f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": value for key, value in WORKER_CONFIG.items()
+} | _MALLOC
 
 
 class ClusterLost(BaseException):
@@ -56,7 +65,13 @@ class Workers:
             self.count = 1
         else:
             self.count = min(CPU_COUNT, _MOST_THREADS)
+        self._lost = "the connection to the scheduler was lost."
         self._threads = concurrent.futures.ThreadPoolExecutor(self.count)
+
+    def give_up(self, reason: str) -> None:
+        """From any thread: end all waiting for the cluster."""
+        self._lost = reason
+        self.client.close()
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
@@ -88,6 +103,14 @@ class Workers:
             for future in running:
                 future.cancel()
 
+    def _submit(self, *call: Any) -> Any:
+        from distributed.client import ClosedClientError
+
+        try:
+            return self.client.submit(*call, pure=False)
+        except ClosedClientError:
+            raise ClusterLost(self._lost) from None
+
     def _on_cluster(self, function: Function, shared: Any, items: Sequence[Item]) -> Iterator[tuple[Item, Any]]:
         """Only a few tasks for each worker wait at a time, so the scheduler's load does not grow with the cohort."""
         from distributed import KilledWorker, as_completed
@@ -95,20 +118,20 @@ class Workers:
         size = max(1, min(_MOST_IN_A_TASK, len(items) // (_LEAST_TASKS * self.count)))
         waiting = deque(items[first : first + size] for first in range(0, len(items), size))
         # A task and not scattered data, so that the scheduler can make it again if its worker is lost.
-        sent = self.client.submit(_unchanged, _Boxed(shared), pure=False)
+        sent = self._submit(_unchanged, _Boxed(shared))
         running: dict[Any, Sequence[Item]] = {}
         finished = as_completed(loop=self.client.loop)
         try:
             while waiting or running:
                 while waiting and len(running) < _AHEAD * self.count:
                     batch = waiting.popleft()
-                    future = self.client.submit(_call_each, function, sent, _Boxed(batch), pure=False)
+                    future = self._submit(_call_each, function, sent, _Boxed(batch))
                     running[future] = batch
                     finished.add(future)
                 future = next(finished)
                 batch = running.pop(future)
-                if future.cancelled():
-                    raise ClusterLost("the connection to the scheduler was lost.")
+                if future.cancelled() or self.client.status != "running":
+                    raise ClusterLost(self._lost)
                 try:
                     yield from zip(batch, future.result(), strict=True)
                 except KilledWorker:

@@ -20,6 +20,7 @@ from mrsx.text import PathLike
 
 FORMAT_VERSION = 1
 VERSION_KEY, COMPLETE_KEY = "mrsx_format_version", "mrsx_complete"
+_BUCKETS = ("s3", "s3a", "gs", "gcs")  # protocols
 _WITH_PATHS = ("basis", "basis_files", "catalog_basis", "unreadable")  # attributes
 # From a root to the last slash. A folder's name may hold spaces, but does not end with one.
 _FOLDERS = re.compile(r"""(?<![^\s"'(])(?:/|[A-Za-z]:\\+)(?:[^/\\:"\n]{0,255}[^/\\:"\s](?:/|\\+(?![u"])))+""")
@@ -40,6 +41,35 @@ def is_store(place: Any) -> bool:
 def file_system(url: str) -> Any:
     """That of a URL. It remembers no listings, since other processes write there too."""
     return fsspec.core.url_to_fs(url, use_listings_cache=False)[0]
+
+
+def check_bucket(url: str) -> None:
+    """Say in words why an object store cannot be used, before any work is done for it."""
+    protocol, _, path = url.partition("://")
+    try:
+        file_system(url).ls(f"{protocol}://{path.partition('/')[0]}" if protocol in _BUCKETS else url)
+    except ImportError as error:
+        fix = 'Install it with: pip install "mrsx[s3]".' if protocol in ("s3", "s3a") else "Install that."
+        raise input_error(url, f"its protocol needs another package ({error}).", fix) from None
+    except FileNotFoundError:
+        if protocol in _BUCKETS:
+            raise input_error(url, "there is no such bucket.", "Check its name, or make it first.") from None
+    except PermissionError:
+        if not _may_list(url):  # a key can be limited to one prefix of a bucket
+            raise input_error(url, "access is refused.", "Check the credentials, and what they allow.") from None
+    except Exception as error:  # each client has errors of its own
+        fix = "Check the address and the credentials. For S3 they are set as for the AWS tools."
+        raise input_error(url, f"it cannot be reached ({str(error).splitlines()[0][:200]}).", fix) from None
+
+
+def _may_list(url: str) -> bool:
+    try:
+        file_system(url).ls(url)
+    except FileNotFoundError:
+        return True
+    except PermissionError:
+        return False
+    return True
 
 
 def without_folders(text: str) -> str:
@@ -141,6 +171,8 @@ def save(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     None. Open a cohort again with `open_cohort`, and a result with `read_results`.
     """
     place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
+    if is_url(path):
+        check_bucket(place)
     system, inner = fsspec.core.url_to_fs(place, use_listings_cache=False)
     if system.exists(inner) and (system.isfile(inner) or system.ls(inner)):
         if not system.exists(f"{inner}/zarr.json"):
@@ -179,6 +211,8 @@ def open_group(place: str, group: str | None = None) -> xr.Dataset:
 def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     """Lazy variables, and coordinates in memory."""
     place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
+    if place.partition("://")[0] in _BUCKETS:
+        check_bucket(place)
     try:
         root = xr.open_zarr(place, consolidated=False, decode_timedelta=False)
         ds = xr.open_zarr(place, group=group, consolidated=False, decode_timedelta=False) if group else root

@@ -17,6 +17,10 @@ YAML_BYTES = 2**20
 YAML_VALUES = 200_000  # with aliases written out
 TABLE_ROWS = 10**6
 TABLE_COLUMNS = 2048
+FORMULA_CHARACTERS = 1000
+FORMULA_PRODUCT = 12  # names in one product, which expands to as many as 2**12 terms
+MODEL_COLUMNS = 128
+PERMUTATIONS = 100_000
 SPINS = 10  # coupled protons in one group
 REGIONS = 4096  # in one atlas
 

@@ -169,7 +169,13 @@ def design_experiment(
     Parameters
     ----------
     target : a metabolite, a sum ("Glx", "GABA+Glu"), or a list or {name: weight}, whose bound is the weighted RMS.
+    scans : the number of transients to share out, 128 by default.
     echo_times : the grid, in seconds; by default every 5 ms from the shortest to 300 ms.
+    assumptions : keywords from the list below.
+
+    Returns
+    -------
+    A Dataset, in memory. Bounds are in percent of the target's concentration.
 
     Assumptions
     -----------
@@ -196,7 +202,17 @@ def design_experiment(
 
 
 def score_design(schedule: Mapping[float, int] | xr.DataArray, target: Target, **assumptions: Any) -> xr.Dataset:
-    """The bounds of a design: {echo time in seconds: scans}. The assumptions are those of `design_experiment`."""
+    """The bounds of a design that you give.
+
+    Parameters
+    ----------
+    schedule : {echo time in seconds: scans}, or the `scans` of one scheme of `design_experiment`.
+    target, assumptions : as for `design_experiment`.
+
+    Returns
+    -------
+    A Dataset, in memory, with the bounds in percent.
+    """
     (times, scans), targets = schedule_of(schedule), targets_of(target)
     return _swept(
         lambda experiment: _scored(experiment, _criterion(experiment, targets), scans), times, targets, assumptions

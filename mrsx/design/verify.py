@@ -52,6 +52,18 @@ def verify_design(
     `bootstrap_percent` (the RMS over eight experiments; not if `n_resamples` is 0); and `fitted_t2`.
     A single echo time is fitted with no T2, so it is to be compared with the bound for t2="known".
     With priors, a bound is the width of a posterior, and the scatter can be smaller.
+
+    Parameters
+    ----------
+    schedule, assumptions : as for `score_design`.
+    target : as for `design_experiment`; "Glx" by default.
+    repeats : the number of simulated experiments, 200 by default.
+    n_resamples : of the bootstrap in each, 100 by default.
+    seed : of the noise and the draws, 0 by default.
+
+    Returns
+    -------
+    A Dataset by metabolite, in memory.
     """
     (times, counts), assumed = schedule_of(schedule), Assumptions(**assumptions)
     experiment = make_experiment(assumed, times, parts_of(targets_of(target)))

@@ -18,6 +18,7 @@ from mrsx.errors import input_error
 from mrsx.formats.filenames import safe_names
 from mrsx.pipeline.settings import OPENING
 from mrsx.pipeline.table import OPTIONS
+from mrsx.schema.anatomy import PLACES
 from mrsx.schema.cohort import COHORT, validate
 from mrsx.schema.core import CHUNK_BYTES
 from mrsx.schema.processing import PREPROCESSING, STEPS
@@ -29,6 +30,7 @@ from mrsx.study.sources import find_scans, one_each
 from mrsx.study.store import is_store
 from mrsx.study.tables import users_columns
 
+_KEPT = COHORT | PREPROCESSING | PLACES  # the variables of a Dataset that a run uses
 _PER_SCAN = [name for name, option in OPTIONS.items() if option.per_scan]
 
 
@@ -101,16 +103,24 @@ class Inputs:
     options: dict[str, Any]  # those that all scans share, with what a catalog entry adds
 
 
+def _listed_files(ds: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """By subject: the basis and images that its manifest named when the cohort was opened."""
+    listed = json.loads(ds.attrs.get("anatomy_files", "{}"))
+    for label, basis in json.loads(ds.attrs.get("basis_files", "{}")).items():
+        listed.setdefault(label, {})["basis"] = basis
+    return {label: {n: Path(path) for n, path in own.items() if n in _PER_SCAN} for label, own in listed.items()}
+
+
 def _from_dataset(ds: xr.Dataset) -> tuple[list[Job], dict[str, Any]]:
     ds = validate(ds)
     labels = [str(label) for label in ds["subject"].values]
     columns = {n: ds[n].values.astype(object) if ds[n].dtype.kind in "UT" else ds[n].values for n in users_columns(ds)}
-    attrs = {key: value for key, value in ds.attrs.items() if key not in ("store", "basis_files")}
-    bases = json.loads(ds.attrs.get("basis_files", "{}"))
-    ds = ds.drop_vars([name for name in ds.variables if name not in COHORT | PREPROCESSING or name in columns])
+    files = _listed_files(ds)
+    attrs = {key: value for key, value in ds.attrs.items() if key not in ("store", "basis_files", "anatomy_files")}
+    ds = ds.drop_vars([name for name in ds.variables if name not in _KEPT or name in columns])
     ds = ds.assign_coords(subject=np.array(labels, object)).drop_attrs(deep=False).assign_attrs(attrs)
     jobs = [
-        Job(label, name, _one_subject(ds, n), {"basis": Path(bases[label])} if label in bases else {})
+        Job(label, name, _one_subject(ds, n), files.get(label, {}))
         for n, (label, name) in enumerate(zip(labels, safe_names(labels), strict=True))
     ]
     return jobs, columns

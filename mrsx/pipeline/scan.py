@@ -18,6 +18,7 @@ from mrsx.pipeline.parts import header_of
 from mrsx.pipeline.settings import Settings
 from mrsx.pipeline.stage import OPEN, PICTURE, ROOT, Stage
 from mrsx.pipeline.table import STAGES, upstream, visible_options
+from mrsx.schema.anatomy import PLACES
 
 TISSUE = ("gm", "wm", "csf", "coverage")
 
@@ -106,7 +107,7 @@ class ScanState:
 def root_of(layout: xr.Dataset, results: Iterable[xr.Dataset]) -> xr.Dataset:
     """The scan's coordinates and tissue fractions, with the results that share the root of the store."""
     coords = {name: layout.variables[name] for name in layout.coords if "time" not in layout.variables[name].dims}
-    data = {name: layout.variables[name] for name in TISSUE if name in layout.variables}
+    data = {name: layout.variables[name] for name in (*TISSUE, *PLACES) if name in layout.variables}
     attrs = dict(layout.attrs)
     for result in results:
         for name, variable in result.variables.items():

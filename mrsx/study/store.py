@@ -21,7 +21,7 @@ from mrsx.text import PathLike
 FORMAT_VERSION = 1
 VERSION_KEY, COMPLETE_KEY = "mrsx_format_version", "mrsx_complete"
 _BUCKETS = ("s3", "s3a", "gs", "gcs")  # protocols
-_WITH_PATHS = ("basis", "basis_files", "catalog_basis", "unreadable")  # attributes
+_WITH_PATHS = ("basis", "basis_files", "anatomy_files", "catalog_basis", "unreadable")  # attributes
 # From a root to the last slash. A folder's name may hold spaces, but does not end with one.
 _FOLDERS = re.compile(r"""(?<![^\s"'(])(?:/|[A-Za-z]:\\+)(?:[^/\\:"\n]{0,255}[^/\\:"\s](?:/|\\+(?![u"])))+""")
 

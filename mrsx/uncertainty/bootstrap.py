@@ -177,12 +177,22 @@ def bootstrap(
 
     Parameters
     ----------
+    ds : a cohort with transients.
+    basis : as for `fit`. Leave it out to give an `estimator`.
+    n_resamples : 1000 by default.
+    seed : of the draws, 0 by default.
     block : consecutive transients that are drawn together; by default one phase cycle. Use more for drift.
-    corrected : widen by sqrt(N / (N - 1)) for N units. The paper does not.
-    keep_resamples : add `resamples`, with the dim `resample`.
+    confidence : the level of the percentile interval, 0.95 by default.
+    corrected : False by default, as in the paper. True widens by sqrt(N / (N - 1)) for N units.
+    keep_resamples : False by default. True adds `resamples`, with the dim `resample`.
     concentrations : the arguments of `quantify`, or False. By default they are given if the water allows it.
-    estimator : in the place of `basis`, a function from an averaged signal to a number, a list or a dict.
+    estimator : in the place of `basis`, a function from an averaged signal to a number, a list or a dict. None by
+        default.
     options : those of `fit`.
+
+    Returns
+    -------
+    A Dataset (subject, voxel, metabolite), lazy if `ds` is. Each error has the unit of its value.
 
     >>> import mrsx
     >>> ds = mrsx.simulate_cohort(subjects=1, grid=(1, 1), transients=64)
@@ -217,7 +227,17 @@ def residual_bootstrap(
     """For averaged scans: add the fit's residual, redrawn, to the fitted model, and refit.
 
     It sees noise, the limits of the amplitudes, and misfit as if that were noise. It cannot see motion or drift.
-    `block` is the number of neighbouring bins drawn together. The rest is as for `bootstrap`.
+
+    Parameters
+    ----------
+    ds : a cohort. Any transients are averaged first.
+    basis : as for `fit`.
+    block : the number of neighbouring bins that are drawn together. By default 1.
+    n_resamples, seed, confidence, keep_resamples, concentrations, options : as for `bootstrap`, with its defaults.
+
+    Returns
+    -------
+    A Dataset like that of `bootstrap`.
     """
     (ds, setup), how = (prepare(ds, basis, options), _resampling(n_resamples, seed, block, confidence, keep_resamples))
     sizes, seconds = {"resample": how.n_resamples}, SECONDS_PER_REFIT * (how.n_resamples + 10)

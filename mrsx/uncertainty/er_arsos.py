@@ -90,8 +90,18 @@ def er_arsos(
 
     Gives the mean `amplitude`, the published `sd` and `error_factor` (SD over CRLB), `calibrated_sd`, the same
     for shift, phase and linewidth, and tests of `reliable` transients at `level`. Rejected transients take part,
-    since they are what it detects. `keep_signals` adds the `ranked` signals and the recombined `signal`.
-    `estimator` and `options` are as for `bootstrap`.
+    since they are what it detects.
+
+    Parameters
+    ----------
+    ds : a cohort with transients of one echo time.
+    basis, estimator, options : as for `bootstrap`.
+    level : the significance level of the tests, 0.05 by default.
+    keep_signals : False by default. True adds the `ranked` signals and the recombined `signal`.
+
+    Returns
+    -------
+    A Dataset (subject, voxel, metabolite), lazy if `ds` is. `er_arsos_table` sums it up.
     """
     ds, level = combined(ds), number_between("level", level, 0, 1)
     if (wrong := unsuited(ds)).any():
@@ -117,7 +127,16 @@ def er_arsos(
 
 
 def er_arsos_table(result: xr.Dataset) -> pd.DataFrame:
-    """The paper's Table 1: the plain fit beside ER-ARSOS for each parameter. Of several voxels, the medians."""
+    """The paper's Table 1: the plain fit beside ER-ARSOS for each parameter. Of several voxels, the medians.
+
+    Parameters
+    ----------
+    result : that of `er_arsos`.
+
+    Returns
+    -------
+    A DataFrame with a row for each parameter.
+    """
     names = {"plain_amplitude": "plain fit", "crlb": "CRLB", "amplitude": "ER-ARSOS mean", "sd": "ER-ARSOS SD"}
     names |= {"calibrated_sd": "calibrated SD", "error_factor": "error factor"}
     shapes = {"": "ER-ARSOS mean", "_crlb": "CRLB", "_sd": "ER-ARSOS SD", "_error_factor": "error factor"}

@@ -75,7 +75,16 @@ def error_budget(
     """Set `crlb`, `bootstrap_se`, `er_arsos_sd` and `model_sd` side by side, with `detected` and a `finding`.
 
     Averaged scans get `residual_bootstrap_se` in the place of the two that need transients.
-    `explain_budget` puts the result in words. `options` are those of `fit`.
+
+    Parameters
+    ----------
+    ds, basis, options : as for `fit`.
+    n_resamples : of the bootstrap, 300 by default.
+    seed : of its draws, 0 by default.
+
+    Returns
+    -------
+    A Dataset (subject, voxel, metabolite), lazy if `ds` is. `explain_budget` puts it in words.
     """
     ds, parts = validate(ds), {"model_error": model_error(ds, basis, **options)}
     drawing: dict[str, Any] = {"n_resamples": n_resamples, "seed": seed, "concentrations": False, **options}
@@ -89,7 +98,16 @@ def error_budget(
 
 
 def explain_budget(budget: xr.Dataset) -> pd.DataFrame:
-    """For each metabolite: the median of each estimate in percent of the amplitude, and the commonest finding."""
+    """For each metabolite: the median of each estimate in percent of the amplitude, and the commonest finding.
+
+    Parameters
+    ----------
+    budget : the result of `error_budget`.
+
+    Returns
+    -------
+    A DataFrame with a row for each metabolite.
+    """
     names = [name for name in ESTIMATES if name in budget]
     budget, rows = budget[["amplitude", "finding", *names]].reset_coords(drop=True).compute(), {}
     for metabolite in budget["metabolite"].values:

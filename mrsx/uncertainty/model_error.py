@@ -35,9 +35,16 @@ def model_error(
 ) -> xr.Dataset:
     """Refit under other baselines, and give the spread: `model_sd`, `model_low` and `model_high`.
 
-    By default the stiffness runs from half to twice that which the fit chose. `stiffnesses` gives values in ppm
-    per degree of freedom instead. No resampling sees this error, and averaging does not shrink it.
-    `options` are those of `fit`.
+    No resampling sees this error, and averaging does not shrink it.
+
+    Parameters
+    ----------
+    ds, basis, options : as for `fit`.
+    stiffnesses : in ppm per degree of freedom. By default five, from half to twice that which the fit chose.
+
+    Returns
+    -------
+    A Dataset (subject, voxel, metabolite) in the unit of the amplitudes, lazy if `ds` is.
     """
     ds, setup = prepare(ds, basis, options)
     trials = np.array([positive("stiffnesses", s, "ppm") for s in (FACTORS if stiffnesses is None else stiffnesses)])

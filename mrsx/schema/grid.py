@@ -5,6 +5,9 @@ from typing import Any
 
 from mrsx.schema.core import SIGNAL, VOXEL, Variable
 
+# The chemical shift whose box is meant, unless another is named. Scanners excite between NAA and creatine.
+BOX_PPM = 2.5
+
 
 class LeftOut(IntEnum):
     KEPT = 0
@@ -19,6 +22,7 @@ class Excitation(IntEnum):
     UNEQUAL = 1
     WEAK = 2
     RIM = 3  # near a face of the box, where the displacement is unknown
+    WATER_UNEQUAL = 4
 
 
 class BoxSource(IntEnum):

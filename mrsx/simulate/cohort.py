@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -22,6 +23,7 @@ from mrsx.schema.build import from_array
 from mrsx.schema.cohort import COHORT
 from mrsx.schema.core import SIGNAL, VOXEL, describe
 from mrsx.simulate.scan import Scan, Settings
+from mrsx.simulate.whole_slice import WholeSlice, head_of
 
 GROUPS = ("control", "patient")
 _LINESHAPES = ("voigt", "lorentzian", "split")
@@ -78,6 +80,12 @@ def simulate_cohort(
     residual_water: float = 0.0,
     lipid: float = 0.0,
     blur: float = 0.0,
+    scalp: float | None = None,
+    psf: str | None = None,
+    box: Sequence[float] | None = None,
+    displacement: Sequence[float] | None = None,
+    rim_shift: float | None = None,
+    lesion: float | None = None,
     scan_type: Callable[[Settings, tuple[str, ...], int], Scan] = Scan,
 ) -> xr.Dataset:
     """A lazy, seeded cohort of brain-like slices, with `true_amplitude` and `true_concentration`.
@@ -101,6 +109,16 @@ def simulate_cohort(
     motion : Hz by which the lines shift and broaden from some point late in the scan.
     residual_water, lipid : height relative to that of NAA.
     blur : SD of a Gaussian point-spread function, in voxels. It correlates the noise too.
+    scalp, psf, box, displacement, rim_shift, lesion : any of these makes a slice through the whole head, with air
+        round it. It needs a grid of about (16, 16) or more, of 10 mm voxels, and has neither `blur` nor
+        `field_variation`. It adds `true_brain`, `true_scalp` and `true_lesion` (shares of each voxel),
+        `true_field_offset` (Hz) and `true_excited_share`. The true amplitudes are those of full excitation.
+    scalp : height of the scalp's lipid, relative to that of NAA. By default there is no scalp.
+    psf : "sinc", the default, for plain phase encoding; "hamming" for a filter in k-space; or "box" for plain means.
+    box : mm along i and j of the excited box, which is recorded as `excited_box`. By default all is excited.
+    displacement : mm/ppm along i and j by which the box moves as the chemical shift rises. By default 0.
+    rim_shift : Hz by which the field is off, either way, at the scalp. By default 0.
+    lesion : a tumour with little NAA, much choline and lactate, and lipid of this height relative to NAA.
     scan_type : for mrsx's other simulators, which bring an anatomy of their own.
 
     >>> dict(simulate_cohort(subjects=2).fid.sizes)
@@ -128,6 +146,9 @@ def simulate_cohort(
     names = tuple(basis["metabolite"].values)
     if group_effect and (unknown := {name for name, _ in settings.group_effect} - {*names, "Cho"}):
         raise input_error("group_effect", f"{min(unknown)} is not simulated.", f"Take names from {', '.join(names)}.")
+    if head := head_of(scalp, psf, box, displacement, rim_shift, lesion):
+        limits.within("simulate_cohort", "bytes in one fine slice", 8 * 16 * shape[0] * points, _MOST_SCAN_BYTES // 4)
+        scan_type = partial(WholeSlice, head=head)
     scans = [scan_type(settings, names, n) for n in range(whole_number("subjects", subjects, 1))]
     ds = from_array(
         _lazy("fid", scans, basis.values, shape),
@@ -140,7 +161,10 @@ def simulate_cohort(
         **sampling,
     )
     ds = _with_truth(ds.isel(coil=0) if coils == 1 else ds, scans)
-    record = asdict(settings) | {"metabolites": names}
+    if head and head.box:
+        boxes = np.tile(np.diag([*head.box, 15.0, 1.0]), (len(scans), 1, 1))
+        ds = describe(ds.assign_coords(excited_box=(COHORT["excited_box"].dims, boxes)), COHORT)
+    record = asdict(settings) | (asdict(head) if head else {}) | {"metabolites": names}
     return ds.assign_attrs(simulate_cohort=json.dumps(record, default=float))
 
 
@@ -151,6 +175,9 @@ def _with_truth(ds: xr.Dataset, scans: list[Scan]) -> xr.Dataset:
         ds[f"true_{name}"] = SIGNAL, np.array([truth[name] @ sums for truth in truths])
     for n, name in enumerate(("gm", "wm", "csf")):
         ds[name] = VOXEL, np.array([truth["tissue"][:, n] for truth in truths])
+    further = [scan.further_truth() for scan in scans]
+    for name, values in further[0].items():
+        ds[name] = SIGNAL[: values.ndim + 1], np.array([truth[name] for truth in further])
     i, j = np.indices(settings.grid).reshape(2, -1)
     affine = np.diag([10.0, 10.0, 15.0, 1.0])
     affine[:2, 3] = -5.0 * (np.array(settings.grid) - 1)

@@ -73,14 +73,23 @@ class Scan:
     def fractions(self) -> Array:
         return blur(slice_fractions(self.settings.grid, self.rng(_ANATOMY)), self.settings.blur)
 
-    def _content(self, fractions: Array) -> Array:
-        """(i, j, signal): mmol per litre of the voxel."""
+    def _biology(self) -> tuple[Array, Array]:
+        """Factors on the typical concentrations: this person's (signal), and each voxel's (i, j, signal)."""
         s, rng = self.settings, self.rng(_BIOLOGY)
-        pure = np.array([CONCENTRATIONS.get(name, (1.0, 1.0)) for name in self.names]).T
         person = np.exp(s.subject_scatter * rng.normal(size=len(self.names)))
         person *= [1 + dict(s.group_effect).get(name, 0) * (self.number % 2) for name in self.names]
         local = blur(rng.normal(size=(*s.grid, len(self.names))), s.blur)
-        return fractions[..., :2] @ pure * person * np.exp(s.voxel_scatter * local)
+        return person, np.exp(s.voxel_scatter * local)
+
+    def _content(self, fractions: Array) -> Array:
+        """(i, j, signal): mmol per litre of the voxel."""
+        pure = np.array([CONCENTRATIONS.get(name, (1.0, 1.0)) for name in self.names]).T
+        person, local = self._biology()
+        return fractions[..., :2] @ pure * person * local
+
+    def further_truth(self) -> dict[str, Array]:
+        """Variables (voxel) or (voxel, metabolite) that a kind of scan adds to the cohort."""
+        return {}
 
     def truth(self) -> dict[str, Array]:
         """Per voxel: the fractions, and each signal's amplitude and concentration in tissue."""
@@ -158,37 +167,48 @@ class Scan:
         parts = zip((s.residual_water, s.lipid), (water, fat), phases, strict=True)
         return sum((size * height / self._height(line, tau) * line * phase for size, line, phase in parts), 0j * tau)
 
-    def fid(self, signals: Array) -> Array:
-        """(voxel, coil, transient, time), from the basis (echo, signal, time) at the sorted, distinct echo times."""
+    def _clean(self, basis: Array, echo_time: float, tau: Array, height: float) -> Array:
+        """(voxel, time) without noise, from the basis (signal, time) of one echo. `height` is that of NAA."""
         s, fractions = self.settings, self.fractions()
         content = self._content(fractions).reshape(-1, len(self.names))
         tissue = 1 - fractions[..., 2].reshape(-1, 1)
+        early = 2 * np.minimum(tau, 0)  # before the top, T2 has had less time to act
+        rate = 1 / typical_t2("NAA", s.frequency)
+        clean = (content * self._seen(echo_time)) @ basis * np.exp(-early * rate)
+        broad = sum(k * broad_signal(n, tau, s.frequency, WATER_PPM) for n, k in MACROMOLECULES.items())
+        left = np.exp(-(echo_time + early) / typical_t2("MM", s.frequency))
+        clean += s.macromolecules * tissue * broad * left
+        if s.residual_water or s.lipid:
+            clean += self._nuisance(tau, height)
+        return clean * self._envelope(tau)
+
+    def fid(self, signals: Array) -> Array:
+        """(voxel, coil, transient, time), from the basis (echo, signal, time) at the sorted, distinct echo times."""
+        s = self.settings
         echoes, first, which = np.unique(s.echo_time, return_index=True, return_inverse=True)
         tau = np.array(s.acquisition_start)[:, None] + np.arange(s.points) * s.dwell
         with one_blas_thread():
-            out, (gains, turns) = (self._noise(_NOISE, len(tau), self._noise_sd(signals)), self._disturbances(tau))
+            out = self._noise(_NOISE, len(tau), self._noise_sd(signals))
+            gains, turns = self._disturbances(tau)
             for e, (echo_time, times) in enumerate(zip(echoes, tau[first], strict=True)):
-                early = 2 * np.minimum(times, 0)  # before the top, T2 has had less time to act
-                rate = 1 / typical_t2("NAA", s.frequency)
-                clean = (content * self._seen(echo_time)) @ signals[e] * np.exp(-early * rate)
-                broad = sum(k * broad_signal(n, times, s.frequency, WATER_PPM) for n, k in MACROMOLECULES.items())
-                left = np.exp(-(echo_time + early) / typical_t2("MM", s.frequency))
-                clean += s.macromolecules * tissue * broad * left
-                if s.residual_water or s.lipid:
-                    clean += self._nuisance(times, self._nominal_height(signals))
-                seen = (clean * self._envelope(times))[:, None] * self._sensitivities()[0][..., None]
+                clean = self._clean(signals[e], echo_time, times, self._nominal_height(signals))
+                seen = clean[:, None] * self._sensitivities()[0][..., None]
                 for transient in np.flatnonzero(which == e):
                     out[:, :, transient] += seen * gains[transient]
         out *= turns
         return out
 
-    def water(self, signals: Array) -> Array:
-        """(voxel, coil, time), at the shortest echo time."""
+    def _clean_water(self, tau: Array) -> Array:
+        """(voxel, time) without noise."""
         s = self.settings
         content = constants_for(s.frequency)["water_content"]
         shares = [content[name] * self._visible(name, min(s.echo_time)) for name in TISSUES]
-        amplitude = 2 * PURE_WATER * self.fractions().reshape(-1, 1, 3) @ shares
-        clean = (amplitude * self._envelope(np.arange(s.points) * s.dwell))[:, None]
+        return 2 * PURE_WATER * self.fractions().reshape(-1, 1, 3) @ shares * self._envelope(tau)
+
+    def water(self, signals: Array) -> Array:
+        """(voxel, coil, time), at the shortest echo time."""
+        s = self.settings
         with one_blas_thread():
+            clean = self._clean_water(np.arange(s.points) * s.dwell)[:, None]
             noise = self._noise(_WATER, 1, self._noise_sd(signals) / 2)[:, :, 0]
         return (clean * self._sensitivities()[0][..., None] + noise).astype(np.complex64)

@@ -111,7 +111,7 @@ def groups(replicates: int = 1000) -> None:
 def _in_a_process(ds: xr.Dataset, opening: str, method: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         mrsx.save(ds, source := Path(folder, "in.zarr"))
-        seconds, peak = watch(
+        seconds, peak, *_ = watch(
             sys.executable, "-c", _SAVE.format(opening=opening, method=method), source, Path(folder, "out.zarr")
         )
     print(f"{method}, from store to store: {seconds:.0f} s, {peak:.2f} GB")

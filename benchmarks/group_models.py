@@ -119,7 +119,7 @@ def scale(subjects: int = 200, grid: tuple[int, int, int] = (40, 25, 20), metabo
     columns = {"group": np.arange(subjects) % 3 == 0, "age": np.random.default_rng(0).uniform(20, 80, subjects)}
     with tempfile.TemporaryDirectory() as folder:
         as_results(values, errors, grid, **columns).to_zarr(store := Path(folder) / "results.zarr")
-        seconds, peak = watch(sys.executable, "-W", "ignore", "-c", _TEST, store)
+        seconds, peak, *_ = watch(sys.executable, "-W", "ignore", "-c", _TEST, store)
     print(f"{shape} with 1,000 permutations: {seconds:.0f} s, {peak:.2f} GB")
 
 

@@ -1,122 +1,156 @@
-"""`mrsx run` at the size of a study: python -m benchmarks.scale [PART ...]"""
+"""`mrsx run` at the size of a study: python -m benchmarks.scale [PART ...] [--lcmodel PATH] [--small]"""
 
-import os
+import argparse
 import sys
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import mrsx
-from benchmarks.speed import seconds
-from benchmarks.watch import watch
-from mrsx import apply
-from mrsx.pipeline.clusters import workers_for
+from benchmarks import peers, scans
+from benchmarks.watch import Cost, watch
 
 _RAW = {"transients": 64, "points": 4096, "dwell": 2.5e-4, "snr": 100, "drift": 2}
-_STUDY = {"grid": (16, 16), "transients": 1, "residual_water": 5}
+_AVERAGED = {"transients": 1, "residual_water": 5}
+_DISTINCT = 12  # scans of a large cohort; the others are links to them
 
 
-def _written(folder: Path, count: int, ending: str = ".nii.gz", **options: Any) -> list[Path]:
-    ds, paths = mrsx.simulate_cohort(count, water=False, **options), [folder / f"s{n}{ending}" for n in range(count)]
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda n: ds.isel(subject=[n]).mrsx.write_nifti_mrs(paths[n]), range(count)))
-    return paths
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    lcmodel: Path | None
+    small: bool  # only to see that it works
+
+    def size(self, full: int, small: int) -> int:
+        return small if self.small else full
+
+    def run(self, files: list[Path], *words: Any, output: Path | None = None) -> Cost:
+        with tempfile.TemporaryDirectory(dir=self.folder) as scratch:
+            return watch(sys.executable, "-m", "mrsx", "run", *files, "-q", "-o", output or scratch, *words)
+
+    def cohort(self, count: int, ending: str = ".nii.gz", distinct: int = _DISTINCT, **options: Any) -> list[Path]:
+        ds = mrsx.simulate_cohort(min(count, distinct), water=False, **options)
+        paths = [self.folder / f"s{n}{ending}" for n in range(count)]
+        for n, path in enumerate(paths):
+            if n < distinct:
+                ds.isel(subject=[n]).mrsx.write_nifti_mrs(path)
+            else:
+                path.hardlink_to(paths[n % distinct])
+        return paths
+
+    def brain(self, grid: tuple[int, int, int]) -> list[Any]:
+        """The words for a scan whose voxels are the 64 of mrsi_3t, over and over, each with a little noise of its own.
+
+        The noise is a tenth of the scan's, and keeps the file from packing better than a real one.
+        """
+        ds, rng = scans.opened("mrsi_3t")[0], np.random.default_rng(0)
+        real = ds.fid.values[0, :, 0]
+        signals = np.resize(real, (np.prod(grid), real.shape[1]))
+        for chunk in np.array_split(signals, 64):
+            chunk += 0.1 * real[:, -100:].real.std() * rng.standard_normal((*chunk.shape, 2)).view(complex)[..., 0]
+        header = {"dwell": float(ds.time[1]), "frequency": ds.frequency.item(), "echo_time": 0.04}
+        path = self.folder / "brain.nii.gz"
+        mrsx.from_array(signals, ("voxel", "time"), grid=grid, **header).mrsx.write_nifti_mrs(path)
+        return [path, "--basis", scans.BASES["mrsi_3t"], *_EVERY_VOXEL]
+
+    def lcmodel_seconds(self) -> float:
+        """Of one fit, over eight of those voxels."""
+        if self.lcmodel is None:
+            return np.nan
+        ds, basis = scans.opened("mrsi_3t")[0], scans.BASES["mrsi_3t"]
+        return float(np.mean([peers.lcmodel(self.lcmodel, ds, voxel, basis)[0] for voxel in range(0, 64, 9)]))
 
 
-def _run(folder: Path, files: list[Path], *words: Any, **options: Any) -> tuple[float, float]:
-    output = tempfile.mkdtemp(dir=folder)
-    return watch(sys.executable, "-m", "mrsx", "run", *files, "-q", "-o", output, *words, **options)
+_EVERY_VOXEL: list[str] = []
 
 
-def _kernel_seconds(files: list[Path]) -> float:
-    """Of preprocessing and fitting each scan: the time inside the functions that `apply_ufunc` calls."""
-    ds, spent, usual = mrsx.open_cohort(files).compute(), [], apply._each_scan
-
-    def timed(*args: Any) -> Any:
-        start, result = time.perf_counter(), usual(*args)
-        spent.append(time.perf_counter() - start)
-        return result
-
-    basis = mrsx.basis_for(ds)
-    ds.isel(subject=0, voxel=0).mrsx.preprocess().mrsx.fit(basis)
-    apply._each_scan = timed
-    ds.mrsx.preprocess().mrsx.fit(basis)
-    apply._each_scan = usual
-    return sum(spent) / len(files)
+def _one_and_two(bench: Bench, words: list[Any]) -> Cost:
+    one, two = bench.run(words, "--workers", 1), bench.run(words, "--workers", 2)
+    threads = bench.run(words)
+    for title, cost in (("one worker", one), ("two workers", two), ("two threads", threads)):
+        speed = f"{one.seconds / cost.seconds:.2f} times as fast"
+        print(f"{title}: {cost.seconds:.1f} s, {speed}, {cost.largest_gigabytes:.2f} GB in a process", flush=True)
+    return one
 
 
-def study(folder: Path) -> None:
-    """Averaged scans of 256 voxels, on two workers."""
-    files = _written(folder, 231, **_STUDY)
-    times = {}
-    for count in (23, 115, 231):
-        times[count], peak = _run(folder, files[:count], "--workers", 2)
-        print(f"{count} scans: {times[count]:.0f} s, {peak:.2f} GB", flush=True)
-    kernels = _kernel_seconds(files[:12])
-    print(f"Kernels: {kernels:.2f} s a scan, {231 * kernels / 2 / times[231]:.0%} of the time of two workers")
+def whole_brain(bench: Bench) -> None:
+    """One scan of 48 x 48 x 8 voxels, from .nii.gz to the report."""
+    grid = (48, 48, bench.size(8, 1))
+    words = bench.brain(grid)
+    before, one, after = bench.lcmodel_seconds(), _one_and_two(bench, words), bench.lcmodel_seconds()
+    each, theirs = one.seconds / np.prod(grid), (before + after) / 2
+    print(f"One worker: {1e3 * each:.2f} ms a voxel. LCModel: {1e3 * theirs:.0f} ms, {theirs / each:.0f} times as long")
 
 
-def second_worker(folder: Path) -> None:
-    """Against two processes that know nothing of each other, each with half of the scans."""
-    files, plain = _written(folder, 48, **_STUDY), {"env": os.environ | {"DASK_SCHEDULER": "sync"}}
-    one, alone, two = (
-        _run(folder, files, "--workers", 1)[0],
-        _run(folder, files, **plain)[0],
-        _run(folder, files, "--workers", 2)[0],
-    )
-    with ThreadPoolExecutor(2) as pool:
-        apart = max(pool.map(lambda half: _run(folder, half, **plain)[0], (files[:24], files[24:])))
-    print(
-        f"Workers: {one:.0f} to {two:.0f} s. Processes: {alone:.0f} to {apart:.0f} s. Share: "
-        f"{one / two / (alone / apart):.0%}"
-    )
-
-
-def projection(folder: Path) -> None:
-    """From the cost of a task, of a scan, and of what the client does alone for each scan."""
-    with workers_for(2, None, None) as workers:
-        task = min(seconds(lambda: list(workers.map(max, 0, range(1000)))) for _ in range(2)) / 1000
-        files, serial = _written(folder, 64, **_STUDY), {}
-        mrsx.run(files[:2], folder / "warm")
-        for count in (8, 64):
-            whole = seconds(partial(mrsx.run, files[:count], folder / str(count)))
-            (folder / f"{count}/report.html").unlink()
-            start = time.process_time()
-            mrsx.run(files[:count], folder / str(count))
-            serial[count] = time.process_time() - start
-    client, scan = (serial[64] - serial[8]) / 56 + task, 2 * whole / 64
-    print(f"{1e3 * task:.1f} ms a task; {scan:.2f} core seconds a scan; {1e3 * client:.0f} ms a scan in the client")
-    for count in (1000, 10_000):
-        print(f"Projection for {count} scans on 100 cores: {count * (scan / 100 + client):.0f} s")
-
-
-def small_memory(folder: Path) -> None:
-    """A cohort with transients of ten times the memory of both workers. Its files are links to three scans."""
-    distinct, files = _written(folder, 3, ".nii", grid=(8, 8), **_RAW), []
-    for n in range(90):
-        files.append(folder / f"link{n}.nii")
-        files[-1].hardlink_to(distinct[n % 3])
-    took, peak = _run(folder, files, "--workers", 2, "--memory-limit", "600MB", "--bootstrap", 4)
-    print(f"{sum(f.stat().st_size for f in files) / 1e9:.1f} GB of scans: {took:.0f} s, {peak:.2f} GB in all")
-
-
-def one_large_scan(folder: Path) -> None:
+def transients(bench: Bench) -> None:
+    """One scan of 24 x 24 voxels with 64 transients of 4096 points, 1.2 GB."""
     for ending in (".nii", ".nii.gz"):
-        files = _written(folder, 1, ending, grid=(24, 24), **_RAW)
-        for workers in (1, 2) if ending == ".nii" else (2,):
-            took, peak = _run(folder, files, "--workers", workers, "--memory-limit", "600MB", "--bootstrap", 4)
-            print(
-                f"{files[0].stat().st_size / 1e9:.1f} GB {ending}, {workers} of 600 MB: {took:.0f} s, {peak:.2f} GB",
-                flush=True,
-            )
+        print(ending)
+        _one_and_two(bench, [*bench.cohort(1, ending, grid=(24, bench.size(24, 2)), **_RAW), *_EVERY_VOXEL])
+
+
+def largest_scan(bench: Bench) -> None:
+    """100,000 voxels."""
+    cost = bench.run(bench.brain((50, 50, bench.size(40, 1))), "--workers", 2)
+    print(f"{cost.seconds:.0f} s on two workers, {cost.largest_gigabytes:.2f} GB in the largest process")
+
+
+def study(bench: Bench) -> None:
+    """Averaged scans of 256 voxels, on two workers."""
+    files = bench.cohort(bench.size(231, 4), grid=(16, 16), **_AVERAGED)
+    for count in (bench.size(23, 2), len(files)):
+        cost = bench.run(files[:count], "--workers", 2)
+        print(f"{count} scans: {cost.seconds:.0f} s, {cost.gigabytes:.2f} GB in all", flush=True)
+
+
+def client(bench: Bench) -> None:
+    """The processor time of the client and its scheduler, which no number of workers shortens."""
+    files = bench.cohort(bench.size(2000, 200), grid=(2, 2), **_AVERAGED)
+    few, all_of_them = bench.run(files[:20], "--workers", 2), bench.run(files, "--workers", 2)
+    for count, cost in ((20, few), (len(files), all_of_them)):
+        print(f"{count} scans: {cost.seconds:.0f} s, of which the client computed {cost.own_cpu_seconds:.1f} s")
+    each = (all_of_them.own_cpu_seconds - few.own_cpu_seconds) / (len(files) - 20)
+    print(f"{1e3 * each:.1f} ms for each further scan")
+
+
+def another_limit(bench: Bench) -> None:
+    """40 scans of 256 voxels with a residual bootstrap, and then the same with another quality limit."""
+    files, output = bench.cohort(bench.size(40, 4), grid=(16, 16), **_AVERAGED), bench.folder / "out"
+    words = ["--residual-bootstrap", 100, "--workers", 2]
+    first = bench.run(files, *words, output=output).seconds
+    again = bench.run(files, *words, "--min-snr", 20, "--overwrite", output=output).seconds
+    print(f"{first:.0f} s, and then {again:.1f} s, or {again / first:.0%}")
+
+
+def small_memory(bench: Bench) -> None:
+    """A cohort with transients of ten times the memory of both workers."""
+    files = bench.cohort(bench.size(90, 6), ".nii", 3, grid=(8, 8), **_RAW)
+    cost = bench.run(files, "--workers", 2, "--memory-limit", "600MB", "--bootstrap", 4)
+    size = sum(file.stat().st_size for file in files) / 1e9
+    print(f"{size:.1f} GB of scans: {cost.seconds:.0f} s, {cost.gigabytes:.2f} GB in all")
+
+
+def main() -> None:
+    every = (whole_brain, transients, largest_scan, study, client, another_limit, small_memory)
+    parts = {part.__name__: part for part in every}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--lcmodel", type=Path)
+    parser.add_argument("--small", action="store_true", help="only to see that it works")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", mrsx.InputWarning)
+    with tempfile.TemporaryDirectory() as scratch:  # so that no part pays for compiling
+        first = Bench(Path(scratch), None, True)
+        first.run(first.cohort(1, grid=(1, 1), transients=8, residual_water=5), "--residual-bootstrap", 4)
+    for name in given.parts or parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(f"\n{name}", flush=True)
+            parts[name](Bench(Path(scratch), given.lcmodel, given.small))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (study, second_worker, projection, small_memory, one_large_scan)}
-    for name in sys.argv[1:] or parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            print(f"\n{name}", flush=True)
-            parts[name](Path(scratch))
+    main()

@@ -4,13 +4,11 @@ Stages over voxels go through a large scan together, a block at a time, so that 
 preprocessing. Each block's results are saved too. The blocks depend on the scan and the options, never on the workers.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from mrsx.errors import InputError, collecting, warn
@@ -19,7 +17,7 @@ from mrsx.pipeline.folder import work_place
 from mrsx.pipeline.outputs import Saved, add_outputs, load_saved
 from mrsx.pipeline.parts import header_of
 from mrsx.pipeline.scan import ScanState, View
-from mrsx.pipeline.signals import Signals, changers
+from mrsx.pipeline.signals import Signals, changers, even_runs
 from mrsx.pipeline.stage import OPEN, Stage
 from mrsx.pipeline.voxels import gathered, positions_in
 
@@ -47,7 +45,7 @@ class Block:
 
 def blocks_of(scan: ScanState, stage: Stage) -> list[Block]:
     count = len(scan.kept_or_refused(stage))
-    edges = np.linspace(0, count, math.ceil(count / block_size(scan)) + 1).round().astype(int).tolist()
+    edges = even_runs(count, block_size(scan))
     return [Block(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
 
 

@@ -38,14 +38,15 @@ def opening_record(ds: xr.Dataset, notes: list[str]) -> Saved:
     return Saved(ds.drop_vars(names).compute(scheduler="sync"), notes, gave=True, summary=facts)
 
 
-def _in_chunks(ds: xr.Dataset, voxels: int) -> xr.Dataset:
-    """Chunks are only ever cut, so that a block of voxels computes little beyond its own."""
-    cut = {}
-    for name in _signal_names(ds):
-        variable = ds.variables[name]
-        if variable.chunks is None or max(variable.chunksizes["voxel"]) > voxels:
-            cut[name] = variable.chunk({"voxel": voxels})
-    return ds.assign(cut)
+def even_runs(count: int, most: int) -> list[int]:
+    """The edges of the fewest runs of at most `most` voxels, all of about one length."""
+    return np.linspace(0, count, math.ceil(count / most) + 1).round().astype(int).tolist()
+
+
+def _in_chunks(ds: xr.Dataset, block: int) -> xr.Dataset:
+    """With the edges of the blocks, so that a block computes nothing but its own voxels."""
+    runs = tuple(np.diff(even_runs(ds.sizes["voxel"], block)).tolist())
+    return ds.assign({name: ds.variables[name].chunk({"voxel": runs}) for name in _signal_names(ds)})
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ class Signals:
     def __init__(
         self, scan: ScanState, opened: xr.Dataset, block: int, scheduler: Any = "sync", *, lazy: bool = False
     ) -> None:
-        self.scan, self.scheduler = scan, scheduler
+        self.scan, self.block, self.scheduler = scan, block, scheduler
         lazy = lazy or opened["fid"].nbytes > CHUNK_BYTES
         self._opened = _in_chunks(opened, block) if lazy else opened.compute(scheduler="sync")
         self._changed: dict[tuple[str, ...], tuple[xr.Dataset, list[str]]] = {}
@@ -125,7 +126,8 @@ class Signals:
             return ds
         present = positions_in(self.scan.layout, ds)
         assert present is not None, "a stage that changes the signals must keep their voxels"
-        return ds.isel(voxel=np.flatnonzero(np.isin(present, kept)))
+        ds = ds.isel(voxel=np.flatnonzero(np.isin(present, kept)))
+        return _in_chunks(ds, self.block) if ds["fid"].chunks else ds
 
     def _change(self, stage: Stage, ds: xr.Dataset) -> xr.Dataset:
         assert stage.changes

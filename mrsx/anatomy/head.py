@@ -28,11 +28,13 @@ _OTHER_SESSION = "Give the image and the transform of this subject and session, 
 @dataclass(frozen=True)
 class Head:
     source: object  # for messages
-    image: Volume | None  # the T1 image, upright at 2 mm
     warp: Warp | None
-    likeness: float  # of the warped image to the template; NaN if unknown
-    tissues: Tissues | None
-    in_template: bool  # the T1 image seems to lie in a template's space
+    t1: Volume | None = None
+    image: Volume | None = None  # the T1 image, upright at 2 mm
+    in_template: bool = False  # the T1 image seems to lie in a template's space
+    is_registered: bool = False  # by mrsx
+    likeness: float = np.nan  # of the warped image to the template
+    tissues: Tissues | None = None
 
 
 def _read_t1(source: Any) -> Volume:
@@ -69,7 +71,7 @@ def examine(t1: Any, transform: Any, *, segmented: bool, seed: int, optional: bo
     """
     if t1 is None:
         source = transform if isinstance(transform, str | os.PathLike) else "transform"
-        return Head(source, None, _given_warp(transform, None), np.nan, None, False)
+        return Head(source, _given_warp(transform, None))
     volume = _read_t1(t1)
     image, in_template = upright(volume), looks_like_template(volume)
     warp = None if transform is None else _given_warp(transform, volume)
@@ -78,10 +80,10 @@ def examine(t1: Any, transform: Any, *, segmented: bool, seed: int, optional: bo
             raise libraries.missing_extra(volume.path)
         if warp is None or segmented:
             warn(str(libraries.missing_extra("the T1 image")))
-        return Head(volume.path, image, warp, np.nan, None, in_template)
+        return Head(volume.path, warp, volume, image, in_template)
     warp, score = register(image, seed) if warp is None else (warp, _judged(image, warp, transform))
     tissues = segment(volume, image, warp) if segmented else None
-    return Head(volume.path, image, warp, score, tissues, in_template)
+    return Head(volume.path, warp, volume, image, in_template, transform is None, score, tissues)
 
 
 def _in_brain(head: Head, points: Array) -> float:

@@ -10,7 +10,7 @@ SPACING = 4.0  # mm
 _LOWEST = np.array([-90.0, -126.0, -72.0])
 _HIGHEST = np.array([90.0, 90.0, 108.0])
 # A rounded box that holds the template's brain, with some 5 mm to spare.
-_CENTRE = np.array([0.0, -17.0, 6.0])
+CENTRE = np.array([0.0, -17.0, 6.0])
 _RADII = np.array([79.0, 97.0, 86.0])
 _ROUNDNESS = 2.5
 
@@ -34,6 +34,6 @@ def template_grid(spacing: float) -> tuple[Array, tuple[int, ...]]:
     return affine, tuple(int(n) for n in last - first + 1)
 
 
-def near_brain(points: Array) -> Array:
-    """True for the points (..., 3), in mm, that could lie in the template's brain."""
-    return (np.abs((points - _CENTRE) / _RADII) ** _ROUNDNESS).sum(axis=-1) <= 1
+def near_brain(points: Array, scale: float = 1.0) -> Array:
+    """True for the points (..., 3), in mm, that could lie in the template's brain, or in one `scale` times as wide."""
+    return (np.abs((points - CENTRE) / (scale * _RADII)) ** _ROUNDNESS).sum(axis=-1) <= 1

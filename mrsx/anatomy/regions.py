@@ -1,5 +1,6 @@
 """The value of each region of an atlas, unmixed from voxels that are larger than its borders."""
 
+import difflib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -126,6 +127,29 @@ def overlays(ds: xr.Dataset, atlas: Any, space: str, psf: Any) -> tuple[list[Ove
     for label, failure in failures.items():
         warn(f"{label} is left out of the regions. {failure}")
     return found, dict(sorted(names.items()))
+
+
+def _labels_named(region: Any, names: dict[int, str]) -> list[int]:
+    """Of a label, a name in any letter case, or several of them in a list or joined by +."""
+    known = {str(label): label for label in names} | {name.casefold(): label for label, name in names.items()}
+    is_joined = isinstance(region, str) and region.strip().casefold() not in known
+    parts = [str(part).strip().casefold() for part in (region.split("+") if is_joined else np.ravel(region))]
+    if unknown := [part for part in parts if part not in known]:
+        near = [names[known[name]] for name in difflib.get_close_matches(unknown[0], known, cutoff=0.5)]
+        raise input_error(
+            "region", f"the atlas has no {unknown[0]!r:.60}.", f"It has {name_some(near or names.values())}."
+        )
+    return [known[part] for part in parts]
+
+
+def region_shares(ds: xr.Dataset, region: Any, atlas: Any, space: str) -> xr.DataArray:
+    """(subject, voxel): the share of each nominal voxel that lies in a region of an atlas."""
+    laid, names = overlays(voxels.with_places(ds), atlas, space, "box")
+    labels, shares = _labels_named(region, names), np.zeros((ds.sizes["subject"], ds.sizes["voxel"]))
+    for own, overlay in zip(shares, laid, strict=True):
+        if overlay is not None:
+            own[overlay.kept] = overlay.nominal @ np.isin(overlay.labels, labels)
+    return xr.DataArray(shares.round(6), dims=("subject", "voxel"))
 
 
 def _usable_errors(values: Array, errors: Array) -> Array:

@@ -19,9 +19,13 @@ from mrsx.schema.cohort import COHORT
 from mrsx.schema.core import VOXEL, describe
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-_ERROR = re.compile(r"(.*_)?(crlb|se|sd)")
 _NOT_AVERAGED = re.compile(r".*(phase|_p)")  # angles and probabilities
 _ON_THE_SCANS_GRID = ("i", "j", "k", "voxel", "template_affine", "noise_correlation", "excited_box")
+
+
+def is_error(name: str) -> bool:
+    """Whether a variable or a column is an SD, which does not interpolate as a value does."""
+    return re.fullmatch(r"(.*_)?(crlb|se|sd)", name) is not None
 
 
 class Lookup:
@@ -109,7 +113,7 @@ def _stencil(points: Array, good: Array, local: Array, place: Array) -> dict[str
     return {"holder": np.where(good[holder], holder, -1), "corners": corners, "weights": weights}
 
 
-def _interpolate(is_error: bool, values: Array, holder: Array, corners: Array, weights: Array, r: Array) -> Any:
+def _interpolate(is_sd: bool, values: Array, holder: Array, corners: Array, weights: Array, r: Array) -> Any:
     columns = values.reshape(len(values), -1)
     out = np.full((len(holder), columns.shape[1]), np.nan, values.dtype)
     inside = np.flatnonzero(holder >= 0)
@@ -120,7 +124,7 @@ def _interpolate(is_error: bool, values: Array, holder: Array, corners: Array, w
         around = column[corners[own]]
         shares = np.where(np.isfinite(around), weights[own], 0.0)
         terms = shares / shares.sum(axis=1, keepdims=True) * np.where(shares > 0, around, 0)
-        out[inside[own], n] = np.sqrt(((terms @ correlation) * terms).sum(axis=1)) if is_error else terms.sum(axis=1)
+        out[inside[own], n] = np.sqrt(((terms @ correlation) * terms).sum(axis=1)) if is_sd else terms.sum(axis=1)
     return {"moved": out.reshape(len(out), *values.shape[1:])}
 
 
@@ -131,7 +135,7 @@ def _moved(name: str, variable: xr.DataArray, stencil: xr.Dataset, correlation: 
     else:
         inputs = [variable, stencil["holder"], stencil["corners"], stencil["weights"], correlation]
         outputs = {"moved": (("target", *map(str, variable.dims[2:])), variable.dtype.str)}
-        moved = map_scans(_interpolate, inputs, outputs, shared=bool(_ERROR.fullmatch(name)))["moved"].variable
+        moved = map_scans(_interpolate, inputs, outputs, shared=is_error(name))["moved"].variable
     return xr.Variable((*VOXEL, *moved.dims[2:]), moved.data)
 
 

@@ -71,8 +71,8 @@ def check_space(*cohorts: xr.Dataset) -> None:
     if (other := ~(np.abs(places - places[0]).max(axis=(1, 2)) <= _SAME_PLACE)).any():
         cause = f"the geometry is unknown or differs from that of {labels[0]}, so the voxels do not correspond."
         fix = (
-            "Average a region of each subject first: region='all', 'gm' or 'wm' (--region). If equal indices are the "
-            "same anatomy, pass correspond=True (--correspond)."
+            "Average a region of each subject first: region='all', 'gm', 'wm' or one of an atlas (--region). Or use "
+            "to_template (--space mni). If equal indices are the same anatomy, pass correspond=True (--correspond)."
         )
         raise input_error(name_some(labels[other]), cause, fix)
 

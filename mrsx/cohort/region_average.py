@@ -1,15 +1,17 @@
 """Reduce each subject to the aligned average of a region."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mrsx.anatomy.regions import region_shares
 from mrsx.apply import finish, map_scans, map_voxels
 from mrsx.basis.relaxation import TISSUES
 from mrsx.checks import number_between
-from mrsx.errors import input_error, name_some
+from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import ScanFitter, map_fits, prepare
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.report import offset_of
@@ -93,27 +95,69 @@ def _mean(names: list[str], aligned: Array, wanted: Array, *others: Array) -> di
     return out
 
 
-def _wanted(ds: xr.Dataset, region: str | xr.DataArray, min_fraction: float) -> xr.DataArray:
+@dataclass(frozen=True)
+class _InAtlas:
+    region: Any
+    atlas: Any
+    space: str
+
+
+def in_atlas(region: Any, atlas: Any, space: str) -> Any:
+    """`region` with its atlas, as one argument for the methods that pass it on to `region_average`."""
+    if atlas is not None and (region is None or is_tissue_region(region)):
+        raise input_error("region", "there is an atlas, but none of its regions is named.", "Give a label or a name.")
+    return region if region is None or (atlas is None and space == "scan") else _InAtlas(region, atlas, space)
+
+
+def is_tissue_region(region: Any) -> bool:
+    return isinstance(region, str) and region in ("all", "gm", "wm")
+
+
+def _atlas_voxels(ds: xr.Dataset, named: _InAtlas, min_fraction: float) -> xr.DataArray:
+    if named.atlas is None and "anatomy_files" not in ds.attrs:
+        fix = "Give 'all', 'gm', 'wm', a boolean DataArray (subject, voxel), or a label of an atlas with atlas=."
+        raise input_error("region", "it is not known.", fix)
+    wanted = region_shares(ds, named.region, named.atlas, named.space) >= min_fraction
+    if (empty := ~wanted.any("voxel").values).any():
+        cause = f"no voxel lies to {min_fraction:.0%} in the region {named.region}."
+        if empty.all():
+            raise input_error(name_some(ds["subject"].values), cause, "Join it with others, or lower min_fraction.")
+        warn(f"{name_some(ds['subject'].values[empty])}: {cause}")
+    return wanted
+
+
+def _wanted(ds: xr.Dataset, region: Any, min_fraction: float) -> xr.DataArray:
     inside = xr.DataArray(ds["i"].variable >= 0)
     if isinstance(region, xr.DataArray) and region.dtype == bool and set(region.dims) <= set(VOXEL):
         return inside & (region.sel(subject=ds["subject"].values) if "subject" in region.indexes else region).variable
-    if not isinstance(region, str) or region not in ("all", "gm", "wm"):
-        raise input_error(
-            "region", "it is not known.", "Give 'all', 'gm', 'wm', or a boolean DataArray (subject, voxel)."
+    if not is_tissue_region(region):
+        return _atlas_voxels(
+            ds, region if isinstance(region, _InAtlas) else _InAtlas(region, None, "scan"), min_fraction
         )
     if region != "all" and region not in ds:
         raise input_error("region", "the cohort has no tissue fractions.", "Open it with tissue= (--tissue).")
     return inside if region == "all" else inside & (ds[region].variable >= min_fraction)
 
 
-def region_average(ds: xr.Dataset, region: str | xr.DataArray = "all", *, min_fraction: float = 0.6) -> xr.Dataset:
+def region_average(
+    ds: xr.Dataset, region: Any = "all", *, min_fraction: float = 0.6, atlas: Any = None, space: str = "scan"
+) -> xr.Dataset:
     """A single-voxel cohort: each subject's spectra in a region, aligned in frequency and phase, and averaged.
 
-    region : "all"; "gm" or "wm" for voxels with at least `min_fraction` of it; or a boolean (subject, voxel).
+    Parameters
+    ----------
+    ds : a cohort of one echo time.
+    region : "all" (the default); "gm" or "wm"; a label or a name in the atlas, or a list of those to take together;
+        or a boolean (subject, voxel).
+    min_fraction : the least share of a voxel that the tissue or the atlas's region must fill; 0.6 by default.
+    atlas, space : as for `region_values`. By default the atlases with which the cohort was opened.
 
-    Water and tissue fractions are averaged alike. `n_voxels` counts the voxels; with none, the signal is NaN.
+    Returns
+    -------
+    The cohort. Water and tissue fractions are averaged alike. `n_voxels` counts the voxels; with none, the signal is
+    NaN.
     """
-    ds = one_echo(ds)
+    ds, region = one_echo(ds), in_atlas(region, atlas, space)
     wanted = _wanted(ds, region, number_between("min_fraction", min_fraction, 0, 1))
     inputs = [ds["fid"], samplings(ds), usable(ds), wanted]
     each = map_voxels(_on_singlets, inputs, {"aligned": _SIGNAL}, seconds_per_voxel=0.001)
@@ -131,5 +175,5 @@ def region_average(ds: xr.Dataset, region: str | xr.DataArray = "all", *, min_fr
     one = np.ones((ds.sizes["subject"], 1), int)
     places = {name: (VOXEL, 0 * one) for name in "ijk"} | {"grid": (("subject", "axis"), one.repeat(3, 1))}
     source = source.assign_coords(places)
-    label = region if isinstance(region, str) else "mask"
+    label = "mask" if isinstance(region, xr.DataArray) else getattr(region, "region", region)
     return finish(found, source, COHORT, "region_average", region=label, min_fraction=min_fraction)

@@ -12,6 +12,7 @@ import xarray as xr
 from mrsx.apply import blank_outputs, fill_in, finish
 from mrsx.checks import number_between, whole_number
 from mrsx.cohort.members import Members, map_members, members_of
+from mrsx.cohort.region_average import in_atlas
 from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import SECONDS_PER_REFIT, ScanFitter
 from mrsx.kernels.jit import Array
@@ -156,8 +157,10 @@ def subset_average(
     method: str = "subsets",
     max_subsets: int = 1000,
     confidence: float = 0.95,
-    region: str | xr.DataArray | None = None,
+    region: Any = None,
     correspond: bool = False,
+    atlas: Any = None,
+    space: str = "scan",
     **options: Any,
 ) -> xr.Dataset:
     """The mean and SD over subjects whose spectra are too noisy to fit one by one.
@@ -174,7 +177,8 @@ def subset_average(
         arguments of `quantify`, or a factor for each subject (an array, or the name of a coordinate).
     method : "subsets", "jackknife" or "bootstrap" (over subjects).
     max_subsets : all subsets are used up to this number, and otherwise this many distinct ones.
-    region : first reduce each subject by `region_average`. Otherwise voxels are matched by affine and index.
+    region, atlas, space : first reduce each subject by `region_average`. Otherwise voxels are matched by affine and
+        index, as they are after `to_template`.
     correspond : voxels of equal index are the same anatomy, though the affines differ.
     options : those of `fit`.
 
@@ -184,7 +188,7 @@ def subset_average(
     {'subset': 20, 'voxel': 1, 'metabolite': 23}
     """
     how = drawing(method, max_subsets, seed, confidence)
-    members = members_of(ds, basis, scale, region, correspond, options)
+    members = members_of(ds, basis, scale, in_atlas(region, atlas, space), correspond, options)
     return _sweep(members, how, None if size is None else [size], "subset_average").isel(size=0)
 
 
@@ -197,13 +201,15 @@ def subset_sweep(
     scale: Any = None,
     max_subsets: int = 1000,
     confidence: float = 0.95,
-    region: str | xr.DataArray | None = None,
+    region: Any = None,
     correspond: bool = False,
+    atlas: Any = None,
+    space: str = "scan",
     **options: Any,
 ) -> xr.Dataset:
     """`subset_average` along a dim `size`: by default 1 to n - 1, in at most 12 steps."""
     how = drawing("subsets", max_subsets, seed, confidence)
-    members = members_of(ds, basis, scale, region, correspond, options)
+    members = members_of(ds, basis, scale, in_atlas(region, atlas, space), correspond, options)
     last = max(len(members.labels) - 1, 1)
     usual = range(1, last + 1) if last <= 12 else np.unique(np.geomspace(1, last, 12).round().astype(int)).tolist()
     return _sweep(members, how, list(usual if sizes is None else sizes), "subset_sweep")

@@ -14,6 +14,7 @@ from mrsx._version import __version__
 from mrsx.errors import input_error
 from mrsx.formats.filenames import safe_names, written
 from mrsx.formats.nifti import MRS_EXTENSION
+from mrsx.formats.nifti_keys import earlier_processing, further_keys
 from mrsx.formats.volumes import Array
 from mrsx.schema.cohort import WATER_PPM, dwell_of, usable, validate
 from mrsx.text import PathLike
@@ -46,14 +47,14 @@ def _placed(image: Any, affine: Array, unknown: Array, space: str = "scanner") -
     return image
 
 
-def write_image(path: Path, values: Array, affine: Array) -> None:
+def write_image(path: Path, values: Array, affine: Array, *, space: str = "scanner") -> None:
     """A .nii.gz file whose bytes depend on its content alone."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(image_bytes(values, affine))
+    path.write_bytes(image_bytes(values, affine, space))
 
 
-def image_bytes(values: Array, affine: Array) -> bytes:
-    return gzip.compress(_placed(nib.Nifti1Image(values, None), affine, np.eye(4)).to_bytes(), 3, mtime=0)
+def image_bytes(values: Array, affine: Array, space: str = "scanner") -> bytes:
+    return gzip.compress(_placed(nib.Nifti1Image(values, None), affine, np.eye(4), space).to_bytes(), 3, mtime=0)
 
 
 def write_maps(scan: xr.Dataset, maps: Iterable[tuple[str, Array]], folder: Path) -> None:
@@ -70,9 +71,11 @@ def write_maps(scan: xr.Dataset, maps: Iterable[tuple[str, Array]], folder: Path
         (folder / f"{name}.nii.gz").write_bytes(gzip.compress(header + stack[..., n].tobytes("F"), 1, mtime=0))
 
 
-def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: float) -> dict[str, Any]:
+def _meta(
+    scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: float, *, water: bool = False
+) -> dict[str, Any]:
     meta: dict[str, Any] = {"SpectrometerFrequency": [float(scan["frequency"])], "ResonantNucleus": ["1H"]}
-    known = {"RepetitionTime": repetition_time, "MixingTime": float(scan.coords.get("mixing_time", np.nan))}
+    known = {"RepetitionTime": repetition_time}
     known["SpecFreqChemShift"] = np.nan if scan["centre"] == WATER_PPM else float(scan["centre"])
     for key, values in (("EchoTime", echo_time), ("AcquisitionStartTime", start)):
         if np.ptp(values) > 0:
@@ -80,6 +83,7 @@ def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: flo
         elif values[0] != 0 or key == "EchoTime":
             known[key] = float(values[0])
     meta |= {key: value for key, value in known.items() if np.isfinite(value)}
+    meta |= further_keys(scan, water=water)
     if sequence := str(scan.coords.get("sequence", xr.DataArray("")).values):
         meta["SequenceName"] = sequence
     steps = [
@@ -87,6 +91,7 @@ def _meta(scan: xr.Dataset, echo_time: Array, start: Array, repetition_time: flo
         for k, m in _STEPS.items()
         if k in scan.attrs
     ]
+    steps = steps if water else [*earlier_processing(scan), *steps]
     return meta | {"ConversionMethod": f"mrsx {__version__}"} | ({"ProcessingApplied": steps} if steps else {})
 
 
@@ -125,6 +130,10 @@ def write_nifti_mrs(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) 
             own = (float(scan.coords.get(f"water_{name}", np.nan)) for name in ("echo_time", "repetition_time"))
             paths.append(Path(f"{base}_water{ending or '.nii.gz'}"))
             _write_signals(
-                scan, water, _meta(scan, np.array([next(own)]), np.zeros(1), next(own)), paths[-1], overwrite
+                scan,
+                water,
+                _meta(scan, np.array([next(own)]), np.zeros(1), next(own), water=True),
+                paths[-1],
+                overwrite,
             )
     return paths

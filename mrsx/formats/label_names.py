@@ -64,8 +64,8 @@ _WHOLE_NUMBER = re.compile(r"\d{1,9}")
 
 
 def has_freesurfer_labels(path: Path) -> bool:
-    """By its name, as FreeSurfer, FastSurfer and fMRIPrep give it."""
-    return re.search(r"aseg|wmparc", path.name.lower()) is not None
+    """By its name, as FreeSurfer, FastSurfer, fMRIPrep and FSL's FIRST give it."""
+    return re.search(r"aseg|wmparc|subcort_seg|firstseg", path.name.lower()) is not None
 
 
 def _cells(line: str) -> list[str]:

@@ -1,5 +1,6 @@
 """Transforms from a T1 image to MNI152, as ANTs, FSL and SPM write them."""
 
+import gzip
 import math
 import re
 from pathlib import Path
@@ -196,10 +197,10 @@ def read_transform(path: Path, t1: Path | None = None) -> Warp:
         raise input_error(path, f"it cannot be read as a transform ({error!s:.100}).", _KNOWN) from None
 
 
-def write_positions(path: Path, positions: Array, affine: Array) -> None:
-    """As SPM's y_ files: the scanner's coordinates (x, y, z, 3) of each voxel of a grid in the template."""
+def positions_bytes(positions: Array, affine: Array) -> bytes:
+    """As SPM's y_ files: where each voxel of a grid in the template lies in the scanner (x, y, z, 3)."""
     image = nib.Nifti1Image(positions[:, :, :, None].astype(np.float32), affine)
     image.header.set_intent("vector")
     image.header.set_xyzt_units("mm")
     image.set_sform(affine, "mni")
-    nib.save(image, path)
+    return gzip.compress(image.to_bytes(), 1, mtime=0)

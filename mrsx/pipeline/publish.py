@@ -27,7 +27,8 @@ from mrsx.pipeline.scan import ScanState, root_of
 from mrsx.pipeline.stage import OPEN, PICTURE, ROOT, Stage
 from mrsx.pipeline.stages.concentrations import in_mm
 from mrsx.report.pages import scan_page
-from mrsx.report.scan_data import CURVES, overview_of, viewer_data
+from mrsx.report.scan_data import CURVES, overview_of
+from mrsx.report.viewer import viewer_data
 from mrsx.study.tables import csv_text, summarise
 
 _WRITTEN = "written.json"  # the maps and other files that a part stands for
@@ -125,7 +126,7 @@ def publish(scan: ScanState) -> dict[str, Any]:
         {each: fitted.variables[each] for each in (*CURVES, "ppm")}, {PICTURE: fitted[PICTURE].values}
     )
     budget = scan.saved("error_budget").summary if "error_budget" in scan.steps else None
-    viewer = viewer_data(groups, pictures, header, budget or [])
+    viewer = viewer_data(groups, pictures, header, budget or [], scan.result("anatomy"))
     sections = [shown_section(record) for step in scan.steps for record in scan.saved(step).sections]
 
     before = _written_before(folder, name)

@@ -148,6 +148,13 @@ class View:
         return self._selected(self.scan.layout)
 
     @property
+    def tissue_source(self) -> tuple[Any, Any] | None:
+        source = self.scan.job.source
+        if isinstance(source, xr.Dataset) or not source.tissue or isinstance(np.ravel(source.tissue)[0], float):
+            return None
+        return source.tissue, source.labels
+
+    @property
     def signals(self) -> xr.Dataset:
         if self.given_signals is None:
             raise RuntimeError(f"Only `run` of a stage over voxels or signals has them, and so not {self.stage.name}.")

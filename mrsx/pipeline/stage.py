@@ -52,6 +52,10 @@ class ScanView(Protocol):
         """The scan as opened, without its signals: every voxel's place, the header, and any tissue fractions."""
 
     @property
+    def tissue_source(self) -> tuple[Any, Any] | None:
+        """The images from which the layout's tissue fractions come, and their labels. None if there are none."""
+
+    @property
     def signals(self) -> xr.Dataset:
         """The signals, as the stages that it needs have changed them. Only for stages over voxels or signals.
 

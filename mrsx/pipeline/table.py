@@ -4,10 +4,25 @@ from functools import cache
 
 from mrsx.pipeline.option import Option
 from mrsx.pipeline.stage import OPEN, Stage
-from mrsx.pipeline.stages import concentrations, error_bars, fit, opening, preprocess, quality, subsets, tissue
+from mrsx.pipeline.stages import (
+    anatomy,
+    concentrations,
+    error_bars,
+    fit,
+    opening,
+    preprocess,
+    quality,
+    regions,
+    subsets,
+    template,
+    tissue,
+)
 
 TABLE: tuple[Stage, ...] = (
     opening.OPENING,
+    anatomy.ANATOMY,
+    anatomy.PLACEMENT,
+    anatomy.NOISE,
     preprocess.PREPROCESS,
     fit.FIT,
     concentrations.CONCENTRATIONS,
@@ -19,7 +34,12 @@ TABLE: tuple[Stage, ...] = (
     error_bars.ERROR_BUDGET,
     tissue.TISSUE_BOOTSTRAP,
     tissue.TISSUE_REGRESSION,
+    regions.REGIONS,
+    template.MAPS,
     subsets.SPECTRA,
+    anatomy.RANKING,
+    regions.REGION_MEANS,
+    template.TEMPLATE,
     subsets.SUBSET_AVERAGE,
     subsets.COMPARE_GROUPS,
 )

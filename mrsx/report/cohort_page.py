@@ -167,7 +167,7 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
 def _embedded(viewers: Iterable[str]) -> list[Any]:
     kept, size = list[Any](), 0
     for text in viewers:
-        if kept and size + len(text) > EMBEDDED_BYTES:
+        if size + len(text) > EMBEDDED_BYTES:
             break
         kept.append(json.loads(text))
         size += len(text)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from mrsx.errors import InputError, input_error, warn
 from mrsx.formats.images import is_image, read_image
-from mrsx.formats.label_names import FREESURFER_TISSUES, has_freesurfer_labels
+from mrsx.formats.label_names import FREESURFER_TISSUES, has_freesurfer_labels, names_beside
 from mrsx.formats.volumes import Array, Volume, box_means, check_affine, same_grid
+from mrsx.kernels.warps import sample
 
 TISSUES = ("gm", "wm", "csf")
 DEFAULT_LABELS = {"csf": (1,), "gm": (2,), "wm": (3,)}
@@ -24,6 +26,13 @@ _UNLOCALISED_MM = 1000  # converters write a voxel of 10 m where the scan has no
 SUBVOXELS = 4
 _MOST_IN_SUM = 1.1
 _MOST_LABEL = 10
+_WIDEST_SULCUS = 9.0  # mm
+_FREESURFER_CSF = 24
+_NAMED = {  # by anyone, by SPM and by FSL's FAST
+    "gm": r"(?<![a-z])gm(?![a-z])|^r?c1|pve_1",
+    "wm": r"(?<![a-z])wm(?![a-z])|^r?c2|pve_2",
+    "csf": r"(?<![a-z])csf(?![a-z])|^r?c3|pve_0",
+}
 _ELSEWHERE = "Give the image of this subject and session, in the scanner's coordinates."
 
 
@@ -129,10 +138,30 @@ def _label_pairs(labels: Any) -> list[tuple[str, Any]]:
     return [(name, value) for value, name in enumerate(labels, start=1)]
 
 
-def _labels_of(volume: Volume, labels: Any) -> Mapping[str, tuple[int, ...]]:
+def _with_sulci(volume: Volume) -> Volume:
+    """FreeSurfer leaves the CSF in sulci and fissures without a label."""
+    width = np.ceil(_WIDEST_SULCUS / np.linalg.norm(volume.affine[:3, :3], axis=0)).astype(int) | 1
+    closed = ndimage.grey_closing(volume.values > 0, tuple(width))
+    return replace(volume, values=np.where(closed & (volume.values == 0), _FREESURFER_CSF, volume.values))
+
+
+def _bids_labels(path: Path) -> Mapping[str, tuple[int, ...]]:
+    """BIDS numbers the tissues in another order than FSL's FAST does."""
+    short = {"gray matter": "gm", "grey matter": "gm", "white matter": "wm", "cerebrospinal fluid": "csf"}
+    named = {label: short.get(name.lower(), name.lower()) for label, name in names_beside(path).items()}
+    if {"gm", "wm"} <= set(named.values()):
+        return parse_labels({label: name if name in TISSUES else "other" for label, name in named.items() if label})
+    warn("its dseg image is read as BIDS has it: 1 GM, 2 WM and 3 CSF. If it is otherwise, give labels (--labels).")
+    return parse_labels(TISSUES)
+
+
+def _labelled(volume: Volume, labels: Any) -> tuple[Volume, Mapping[str, tuple[int, ...]]]:
+    """A label image, with the values of each tissue in it."""
     if labels is None and has_freesurfer_labels(volume.path) and np.nanmax(volume.values) > _MOST_LABEL:
-        return FREESURFER_TISSUES
-    return parse_labels(labels)
+        return _with_sulci(volume), FREESURFER_TISSUES
+    if labels is None and "_dseg." in volume.path.name:
+        return volume, _bids_labels(volume.path)
+    return volume, parse_labels(labels)
 
 
 def _one_hot(volume: Volume, labels: Mapping[str, tuple[int, ...]], values: Array) -> Array:
@@ -225,7 +254,7 @@ def _tissue_parts(tissue: Any) -> list[Any]:
     if len(parts) not in (1, 3):
         fix = "Give one label image, or three maps in the order gm, wm, csf."
         raise input_error("tissue", f"there are {len(parts)} images.", fix)
-    names = [re.findall(r"(?<![a-z])(gm|wm|csf)(?![a-z])", _file_name(part).lower()) for part in parts]
+    names = [[name for name in TISSUES if re.search(_NAMED[name], _file_name(part).lower())] for part in parts]
     if sorted(names) == [["csf"], ["gm"], ["wm"]] and names != [[name] for name in TISSUES]:
         cause = f"by their names, the maps are in the order {', '.join(name for (name,) in names)}."
         raise input_error("tissue", cause, "Give them in the order gm, wm, csf.")
@@ -256,7 +285,8 @@ def tissue_fractions(
     to_grid[:3, 3] = 0.5 / split - 0.5
     fine = (matrix @ to_grid, [int(n) for n in split * shape])
     if len(volumes) == 1:
-        means = box_means(volumes[0], partial(_one_hot, volumes[0], _labels_of(volumes[0], labels)), *fine)
+        image, named = _labelled(volumes[0], labels)
+        means = box_means(image, partial(_one_hot, image, named), *fine)
         sums, covered = means[..., :3], means[..., 3:]
     else:
         sums, covered = _from_maps(volumes, *fine)
@@ -270,8 +300,18 @@ def tissue_fractions(
     fractions = (_coarsen(sums, shape, psf) / np.maximum(_coarsen(covered, shape, psf), 1e-9)).clip(0, None)
     fractions /= np.maximum(fractions.sum(axis=-1, keepdims=True), 1)
     fractions[coverage <= 1e-3] = np.nan
-    named = {name: fractions[..., n] for n, name in enumerate(TISSUES)} | {"coverage": coverage}
-    return {name: values.astype(np.float32) for name, values in named.items()}
+    maps = {name: fractions[..., n] for n, name in enumerate(TISSUES)} | {"coverage": coverage}
+    return {name: values.astype(np.float32) for name, values in maps.items()}
+
+
+def tissue_at(tissue: Any, labels: Any, points: Array) -> Array:
+    """(point, 3): gm, wm and csf at points of the scanner, from a label image or three maps."""
+    volumes = [read_image(part) for part in _tissue_parts(tissue)]
+    if len(volumes) == 3:
+        return np.column_stack([sample(v.values, v.affine, points) for v in volumes]) / _full_scale(volumes)
+    image, named = _labelled(volumes[0], labels)
+    found = sample(image.values, image.affine, points, order=0)
+    return np.column_stack([np.isin(found, named.get(name, ())) for name in TISSUES]).astype(float)
 
 
 def report_coverage(subject: str, coverage: Array) -> None:

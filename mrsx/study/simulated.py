@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mrsx.formats.export import write_image, write_nifti_mrs
-from mrsx.formats.transforms import write_positions
+from mrsx.formats.transforms import positions_bytes
 from mrsx.formats.volumes import Array
 from mrsx.kernels.warps import grid_points, transformed
 from mrsx.simulate.heads import pose_of, warp_of
@@ -43,7 +43,7 @@ def _write_anatomy(folder: Path, pose: Pose, spacing: float, flipped: bool, rng:
     _write_atlas(folder / "atlas.nii.gz", anatomy.regions(), affine)
     affine, shape = _grid(_HEAD_CENTRE, 8.0)
     positions = warp_of(pose).to_scanner(grid_points(affine, shape))
-    write_positions(folder / "y_t1.nii.gz", positions.reshape(*shape, 3), affine)
+    (folder / "y_t1.nii.gz").write_bytes(positions_bytes(positions.reshape(*shape, 3), affine))
 
 
 def write_heads(ds: xr.Dataset, folder: Path, *, spacing: float = 2.5) -> Path:

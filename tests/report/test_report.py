@@ -36,6 +36,7 @@ def test_every_plot_draws_and_ppm_runs_right_to_left(basis):
     arguments = {
         "spectrum": [single.mrsx.fitted_spectra(basis)],
         "maps": [fit],
+        "on_template": [fit, fit.snr[0]],
         "overview": [fit],
         "error_budget": [single.mrsx.error_budget(basis, n_resamples=5)],
         "tissue_curve": [tissue, fit],

@@ -43,6 +43,7 @@ PREPROCESS = Stage(
     run=_estimates,
     changes=_preprocessed,
     options=(_ALL_STEPS, *STEPS),
+    needs=("placement",),
     essential=True,
     seconds=lambda options: _SECONDS_PER_VOXEL,
 )

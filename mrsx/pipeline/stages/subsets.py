@@ -12,10 +12,13 @@ from mrsx.pipeline.option import Option, Options, at_least, values_of
 from mrsx.pipeline.stage import CohortView, Request, ScanView, Stage
 from mrsx.pipeline.stages.concentrations import SCALING
 from mrsx.pipeline.stages.fit import basis_of, fit_keywords
+from mrsx.pipeline.stages.regions import atlas_of, has_atlas
 from mrsx.pipeline.stages.tissue import require_tissue
 
 _TITLE = "Averaging across subjects"
 _TISSUE_REGIONS = ("gm", "wm")
+_PLAIN_REGIONS = (None, "all", *_TISSUE_REGIONS)
+_SPACING = 10.0  # mm in the template; each voxel there costs up to a thousand fits
 
 
 def _size(name: str, value: Any) -> int | bool:
@@ -31,8 +34,19 @@ def _check_places(request: Request) -> None:
 
     if request.options["region"] in _TISSUE_REGIONS:
         require_tissue(request)
-    if not (request.options["region"] or request.options["correspond"]):
+    if request.options["region"] not in _PLAIN_REGIONS and not has_atlas(request.options):
+        cause = f"{request.options['region']!r:.60} is not known."
+        raise input_error("region", cause, "Give one of all, gm, wm; or a label or a name, with --atlas.")
+    if not (request.options["region"] or request.options["correspond"] or request.options["space"]):
         check_space(*(ds for _, ds in itertools.islice(request.opened(), 2)))
+
+
+def _with_places(scan: ScanView, ds: xr.Dataset) -> xr.Dataset:
+    from mrsx.pipeline.voxels import positions_in
+
+    if "template_affine" not in scan.fit:
+        return ds
+    return ds.assign(template_affine=scan.fit.variables["template_affine"][:, positions_in(scan.layout, ds)])
 
 
 def _one_spectrum_each(scan: ScanView) -> xr.Dataset | None:
@@ -42,7 +56,17 @@ def _one_spectrum_each(scan: ScanView) -> xr.Dataset | None:
     if region in _TISSUE_REGIONS and "wm" not in scan.signals:
         warn("it has no tissue fractions, and so is left out of averaging across subjects.")
         return None
-    return region_average(scan.signals, region) if region else averaged(scan.signals)
+    if region not in _PLAIN_REGIONS:
+        atlas, space = atlas_of(scan)
+        return region_average(_with_places(scan, scan.signals), region, atlas=atlas, space=space)
+    if region:
+        return region_average(scan.signals, region)
+    if not scan.options["space"] or scan.layout["grid"].max() == 1:
+        return averaged(scan.signals)
+    if "template_affine" not in scan.fit:
+        warn("it has no place in the template, and so is left out of averaging across subjects.")
+        return None
+    return _with_places(scan, averaged(scan.signals))
 
 
 def _spectra(cohort: CohortView) -> xr.Dataset:
@@ -53,7 +77,12 @@ def _spectra(cohort: CohortView) -> xr.Dataset:
     if (ds := cohort.result("spectra")) is None:
         raise input_error("cohort", "no scan could be averaged.", "The notes say why.")
     present = ds["n_acquisitions"].values > 0
-    return ds if present.all() else ds.isel(subject=np.flatnonzero(present))
+    ds = ds if present.all() else ds.isel(subject=np.flatnonzero(present))
+    if "template_affine" not in ds:
+        return ds
+    from mrsx.anatomy.template import to_template
+
+    return to_template(ds, spacing=cohort.options["spacing"] or _SPACING)
 
 
 def _refit(method: Any, cohort: CohortView, ds: xr.Dataset, **keywords: Any) -> xr.Dataset:
@@ -115,8 +144,16 @@ SPECTRA = Stage(
     title=_TITLE,
     over="signals",
     run=_one_spectrum_each,
-    options=(Option("region", str, None, "First average this region of each scan.", choices=("all", "gm", "wm")),),
+    options=(
+        Option(
+            "region",
+            str,
+            None,
+            "First average this region of each scan: all, gm, wm, or labels or names of the atlas joined by +.",
+        ),
+    ),
     needs=("preprocess",),
+    reads=("atlas", "template_atlas", "space", "spacing"),
     wanted=_is_wanted,
     check=_check_places,
     group=None,

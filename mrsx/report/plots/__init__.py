@@ -7,6 +7,7 @@ from typing import Any
 _PLOTS = {
     "spectrum": "spectra",
     "maps": "images",
+    "on_template": "anatomy",
     "overview": "overviews",
     "error_budget": "errors",
     "tissue_curve": "tissue",

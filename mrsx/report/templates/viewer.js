@@ -2,12 +2,14 @@
 // Users' text enters the page through textContent only.
 const byId = (id) => document.getElementById(id);
 const scans = JSON.parse(byId("scans").textContent);
-const SIZE = 480;
-const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
-const MAGMA = [[0, 0, 4], [81, 18, 124], [183, 55, 121], [252, 137, 97], [252, 253, 191]];
 let scan, voxel;
 
-const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
+function bytes(text) {
+  const characters = atob(text), array = new Uint8Array(characters.length);
+  for (let n = 0; n < array.length; n++) array[n] = characters.charCodeAt(n);
+  return array;
+}
+
 const floats = (text) => new Float32Array(bytes(text).buffer);
 const show = (x) => (x === null || Number.isNaN(x) ? "–" : !Number.isFinite(x) ? "∞" : Math.abs(x) >= 100 && Math.abs(x) < 1e6 ? x.toFixed(0) : x.toPrecision(3));
 
@@ -35,72 +37,45 @@ function fillTable(table, rows) {
   });
 }
 
+function halves(text) {
+  return Float32Array.from(new Uint16Array(bytes(text).buffer), (bits) => {
+    const exponent = (bits >> 10) & 31, fraction = (bits & 1023) / 1024;
+    const size = exponent === 31 ? (fraction ? NaN : Infinity) : (exponent ? 1 + fraction : 2 * fraction) * 2 ** (exponent - 15);
+    return bits >> 15 ? -size : size;
+  });
+}
+
+// An array is decoded when it is first shown.
+function numbers(packed) {
+  const decode = { u1: bytes, u2: (text) => new Uint16Array(bytes(text).buffer), f2: halves, f4: floats }[packed.type];
+  packed.values ??= packed.scale ? decode(packed.text).map((x) => x * packed.scale) : decode(packed.text);
+  return packed.values;
+}
+
 function unpack(packed) {
-  const place = floats(packed.place), count = place.length / 3;
-  const axis = (a) => Array.from({ length: count }, (_, v) => place[3 * v + a]);
-  const withValues = (entry) => ({ ...entry, values: floats(entry.values) });
+  const place = packed.place.map(numbers), count = place[0].length, slices = new Map();
+  place[packed.view.through].forEach((slice, v) => (slices.get(slice) ?? slices.set(slice, []).get(slice)).push(v));
   return {
-    ...packed, count, i: axis(0), j: axis(1), k: axis(2),
-    voxel: Object.fromEntries(Object.entries(packed.voxel).map(([name, text]) => [name, floats(text)])),
-    quantities: packed.quantities.map((q) => ({ ...withValues(q), errors: q.errors.map(withValues) })),
-    shown: floats(packed.shown), levels: bytes(packed.curves.levels), ranges: floats(packed.curves.ranges),
+    ...packed, count, place, slices,
+    voxel: Object.fromEntries(Object.entries(packed.voxel).map(([name, each]) => [name, numbers(each)])),
+    shown: numbers(packed.shown), levels: numbers(packed.curves.levels), ranges: numbers(packed.curves.ranges),
   };
 }
 
-function colour(map, share) {
-  const at = Math.min(Math.max(share, 0), 0.9999) * (map.length - 1), n = Math.floor(at);
-  return `rgb(${map[n].map((c, x) => Math.round(c + (at - n) * (map[n + 1][x] - c)))})`;
-}
-
-function drawMap(title, valueOf, map) {
-  const all = [...scan.i.keys()], here = all.filter((v) => scan.k[v] === scan.k[voxel]);
-  const finite = all.filter((v) => Number.isFinite(valueOf(v))), good = finite.filter((v) => scan.voxel.quality[v]);
-  const sorted = (good.length > 3 ? good : finite).map(valueOf).sort((a, b) => a - b);
-  const [low, high] = [0.02, 0.98].map((share) => sorted[Math.round(share * (sorted.length - 1))] ?? NaN);
-  const [[i0, i1], [j0, j1]] = [scan.i, scan.j].map((x) => [x.reduce((a, b) => Math.min(a, b)), x.reduce((a, b) => Math.max(a, b))]);
-  const cell = Math.max(1, Math.floor(SIZE / (Math.max(i1 - i0, j1 - j0) + 1)));
-  const figure = add(byId("maps"), "figure");
-  add(figure, "figcaption", title);
-  const canvas = add(figure, "canvas", undefined, { width: cell * (i1 - i0 + 1), height: cell * (j1 - j0 + 1), tabindex: 0, "aria-label": title });
-  const pen = canvas.getContext("2d"), corner = (v) => [(scan.i[v] - i0) * cell, (j1 - scan.j[v]) * cell];
-  for (const v of here) {
-    const [x, y] = corner(v), value = valueOf(v);
-    pen.fillStyle = Number.isNaN(value) ? "#d5d9df" : colour(map, high > low ? (value - low) / (high - low) : 0.5);
-    pen.fillRect(x, y, cell, cell);
-    if (scan.voxel.quality[v]) continue;
-    pen.strokeStyle = "#fff9";
-    pen.stroke(new Path2D(`M${x} ${y}l${cell} ${cell}m0 ${-cell}l${-cell} ${cell}`));
-  }
-  for (const [style, width] of [["#fff", 7], ["#d55e00", 4]]) {
-    Object.assign(pen, { strokeStyle: style, lineWidth: width }).strokeRect(...corner(voxel), cell, cell);
-  }
-  add(figure, "div", undefined, { class: "bar" }).style.background = `linear-gradient(90deg, ${map.map((c) => `rgb(${c})`)})`;
-  const ends = add(figure, "div", undefined, { class: "ends" });
-  [low, high].forEach((end) => add(ends, "span", show(end)));
-  const choose = (i, j) => {
-    voxel = here.find((v) => scan.i[v] === i && scan.j[v] === j) ?? voxel;
-    const n = [...byId("maps").children].indexOf(figure);
-    draw();
-    byId("maps").children[n].querySelector("canvas").focus({ preventScroll: true });
-  };
-  canvas.onclick = (event) => {
-    const step = (cell * canvas.clientWidth) / canvas.width;
-    choose(i0 + Math.floor(event.offsetX / step), j1 - Math.floor(event.offsetY / step));
-  };
-  canvas.onkeydown = (event) => {
-    const move = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[event.key];
-    if (!move) return;
-    event.preventDefault();
-    choose(scan.i[voxel] + move[0], scan.j[voxel] + move[1]);
-  };
-}
+const address = (v) => `(${scan.place.map((axis) => axis[v]).join(", ")})`;
+const apart = (v, w) => Math.hypot(...scan.place.map((axis) => axis[v] - axis[w]));
 
 function drawSpectrum() {
-  const svg = byId("spectrum"), row = scan.shown.indexOf(voxel), { points, ppm: [left, right] } = scan.curves;
+  const svg = byId("spectrum"), { points, ppm: [left, right] } = scan.curves;
   svg.replaceChildren();
-  if (row < 0 || Number.isNaN(scan.voxel.snr[voxel])) {
-    add(svg, "text", row < 0 ? "This page holds the spectra of only some voxels of so large a scan." : "This voxel was not fitted.", { x: 20, y: 60 });
+  if (!scan.shown.length || Number.isNaN(scan.voxel.snr[voxel])) {
+    add(svg, "text", "This voxel was not fitted.", { x: 20, y: 60 });
     return;
+  }
+  const row = scan.shown.reduce((best, v, n) => (apart(v, voxel) < apart(scan.shown[best], voxel) ? n : best), 0);
+  if (scan.shown[row] !== voxel) {
+    const words = `The spectrum of ${address(scan.shown[row])}, the nearest that this page holds`;
+    add(svg, "text", words, { x: 708, y: 16, "text-anchor": "end", fill: "#a84300", "font-weight": 600 });
   }
   const [peaks, baseline, residual] = [0, 1, 2].map((c) => {
     const at = 3 * row + c;
@@ -128,42 +103,44 @@ function drawSpectrum() {
 function draw() {
   const quantity = scan.quantities[byId("quantity").value], names = scan.metabolites, m = +byId("metabolite").value;
   offer("error", quantity.errors.map((error) => error.title));
-  const error = quantity.errors[byId("error").value], of = (entry, n) => (v) => entry.values[v * names.length + n];
+  const error = quantity.errors[byId("error").value], of = (entry, n) => numbers(entry.values[n]);
   byId("maps").replaceChildren();
   byId("maps").hidden = byId("map-help").hidden = scan.count === 1;
   byId("metabolite").parentNode.hidden = scan.count === 1;
+  byId("opacity").parentNode.hidden = !scan.backdrop;
   if (scan.count > 1) {
     drawMap(`${names[m]} (${quantity.title})`, of(quantity, m), VIRIDIS);
     drawMap(`its ${error.title}`, of(error, m), MAGMA);
-    drawMap("SNR", (v) => scan.voxel.snr[v], VIRIDIS);
-    drawMap("FWHM (Hz)", (v) => scan.voxel.fwhm[v], MAGMA);
+    drawMap("SNR", scan.voxel.snr, VIRIDIS);
+    drawMap("FWHM (Hz)", scan.voxel.fwhm, MAGMA);
   }
   const own = Object.fromEntries(Object.entries(scan.voxel).map(([name, values]) => [name, values[voxel]]));
   byId("chosen").textContent = [
-    `Voxel (${scan.i[voxel]}, ${scan.j[voxel]}, ${scan.k[voxel]}): ${scan.statuses[own.status]}${own.quality ? "" : ", fails the quality limits"}`,
+    `Voxel ${address(voxel)}: ${scan.statuses[own.status]}${own.quality ? "" : ", fails the quality limits"}`, scan.reasons[own.reason],
     `SNR ${show(own.snr)}`, `FWHM ${show(own.fwhm)} Hz`, `residual ${show(own.misfit)} × noise`,
     own.gm >= 0 && `GM ${Math.round(100 * own.gm)}%, WM ${Math.round(100 * own.wm)}%`, scan.several_echoes && "shortest echo shown",
   ].filter(Boolean).join(" · ");
   drawSpectrum();
-  const row = (name, n) => [name, of(quantity, n)(voxel), of(error, n)(voxel), (100 * of(error, n)(voxel)) / of(quantity, n)(voxel)];
+  const row = (name, n) => [name, of(quantity, n)[voxel], of(error, n)[voxel], (100 * of(error, n)[voxel]) / of(quantity, n)[voxel]];
   fillTable(byId("values"), [["", quantity.title, error.title, "%"], ...names.map(row)]);
 }
 
-function nearMiddle(k) {
-  const here = [...scan.i.keys()].filter((v) => scan.k[v] === k);
-  const [i, j] = [scan.i, scan.j].map((x) => here.reduce((sum, v) => sum + x[v], 0) / here.length);
-  const distance = (v) => Math.hypot(scan.i[v] - i, scan.j[v] - j) + (scan.voxel.quality[v] ? 0 : 1e3);
+function nearMiddle(slice) {
+  const here = scan.slices.get(slice), middle = scan.place.map((axis) => here.reduce((sum, v) => sum + axis[v], 0) / here.length);
+  const distance = (v) => Math.hypot(...scan.place.map((axis, a) => axis[v] - middle[a])) + (scan.voxel.quality[v] ? 0 : 1e3);
   return here.reduce((best, v) => (distance(v) < distance(best) ? v : best));
 }
 
 function openScan() {
   scan = unpack(scans[byId("scan").value]);
-  const slices = [...new Set(scan.k)].sort((a, b) => a - b);
+  const slices = [...scan.slices.keys()].sort((a, b) => a - b);
   offer("metabolite", scan.metabolites);
   offer("quantity", scan.quantities.map((quantity) => quantity.title));
   offer("slice", slices);
   byId("slice").value = slices.length >> 1;
   voxel = nearMiddle(slices[slices.length >> 1]);
+  byId("orientation").textContent = !scan.view.sides ? "The scan has no position, so its maps are in grid order."
+    : scan.view.sides[0] === "L" ? "The subject's left is on the left." : "The subject faces right.";
   byId("scan-notes").replaceChildren();
   scan.notes.forEach((note) => add(byId("scan-notes"), "li", note));
   byId("scan-budget").hidden = !scan.budget.length;
@@ -172,21 +149,13 @@ function openScan() {
   draw();
 }
 
-offer("scan", scans.map((each) => each.label));
-byId("scan").onchange = openScan;
-byId("metabolite").onchange = byId("quantity").onchange = byId("error").onchange = draw;
-byId("slice").onchange = (event) => {
-  voxel = nearMiddle(+event.target.selectedOptions[0].textContent);
-  draw();
-};
-openScan();
-
-for (const heading of document.querySelectorAll(".sortable thead th")) {
-  let direction = -1;
-  heading.onclick = () => {
-    const body = heading.closest("table").tBodies[0], text = (row) => row.cells[heading.cellIndex].textContent;
-    const order = (a, b) => text(a) - text(b) || text(a).localeCompare(text(b), "en", { numeric: true });
-    direction = -direction;
-    body.append(...[...body.rows].sort((a, b) => direction * order(a, b)));
+function start() {
+  offer("scan", scans.map((each) => each.label));
+  byId("scan").onchange = openScan;
+  byId("metabolite").onchange = byId("quantity").onchange = byId("error").onchange = byId("opacity").oninput = draw;
+  byId("slice").onchange = (event) => {
+    voxel = nearMiddle(+event.target.selectedOptions[0].textContent);
+    draw();
   };
+  openScan();
 }

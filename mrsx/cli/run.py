@@ -5,11 +5,14 @@ from typing import Any
 import click
 
 from mrsx.cli import options
+from mrsx.pipeline.forking import prepare_to_fork
 
 SOME_FAILED = 3
 
 
 def run_and_tell(source: Any, output: str | None, **given: Any) -> None:
+    if given.get("workers") and given.get("cluster") != "slurm" and not given.get("dry_run"):
+        prepare_to_fork()
     from mrsx.pipeline.run import run
 
     try:

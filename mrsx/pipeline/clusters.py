@@ -12,6 +12,7 @@ import dask
 from mrsx._version import __version__
 from mrsx.checks import whole_number
 from mrsx.errors import input_error, warn
+from mrsx.pipeline import forking
 from mrsx.pipeline.workers import WORKER_CONFIG, ClusterLost, Workers
 
 CONNECT_SECONDS = 5
@@ -57,6 +58,8 @@ def _local_client(stack: ExitStack, count: int, memory_limit: str | None) -> Any
     from distributed import Client, LocalCluster
 
     stack.enter_context(dask.config.set(WORKER_CONFIG))
+    if forking.is_ready:
+        stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))
     cluster = LocalCluster(
         n_workers=count,
         threads_per_worker=1,

@@ -10,6 +10,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from mrsx.errors import input_error
+from mrsx.pipeline.forking import MALLOC
 
 Item = TypeVar("Item")
 Function = Callable[[Any, Item], Any]
@@ -17,15 +18,13 @@ _MOST_THREADS = 4  # they overlap only in the compiled steps, so more cores need
 _AHEAD = 3  # tasks that wait for each worker
 _MOST_IN_A_TASK = 8  # items
 _LEAST_TASKS = 32  # for each worker, before items share a task
-# Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which is slow for large ones.
-_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**24}
 WORKER_CONFIG = {
     "distributed.worker.profile.enabled": False,
-    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _MALLOC.items()},
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in MALLOC.items()},
 }
 WORKER_ENVIRONMENT = {
     f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": value for key, value in WORKER_CONFIG.items()
-} | _MALLOC
+} | MALLOC
 
 
 class ClusterLost(BaseException):

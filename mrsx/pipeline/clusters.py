@@ -24,7 +24,7 @@ def _version() -> str:
     return mrsx.__version__
 
 
-def _active_client() -> Any:
+def active_client() -> Any:
     if "distributed" not in sys.modules:
         return None
     try:
@@ -122,7 +122,7 @@ def workers_for(
         elif workers is not None:
             pool = Workers(_local_client(stack, workers, memory_limit))
         else:
-            client = _active_client() if scheduler is None else stack.enter_context(_connect(scheduler))
+            client = active_client() if scheduler is None else stack.enter_context(_connect(scheduler))
             if client:
                 _check_workers(client)
             pool = Workers(client)

@@ -17,8 +17,9 @@ from mrsx.pipeline.folder import work_place
 from mrsx.pipeline.outputs import Saved, add_outputs, load_saved
 from mrsx.pipeline.parts import header_of
 from mrsx.pipeline.scan import ScanState, View
-from mrsx.pipeline.signals import Signals, changers, even_runs
+from mrsx.pipeline.signals import Signals, changers
 from mrsx.pipeline.stage import OPEN, Stage
+from mrsx.pipeline.stash import Block, even_blocks
 from mrsx.pipeline.voxels import gathered, positions_in
 
 BLOCK_SECONDS = 5.0
@@ -32,25 +33,13 @@ def block_size(scan: ScanState) -> int:
     return max(1, int(min(by_bytes, BLOCK_SECONDS / seconds)))
 
 
-@dataclass(frozen=True)
-class Block:
-    """A run of the kept voxels."""
-
-    start: int
-    stop: int
-
-    def __len__(self) -> int:
-        return self.stop - self.start
-
-
 def blocks_of(scan: ScanState, stage: Stage) -> list[Block]:
-    count = len(scan.kept_or_refused(stage))
-    edges = even_runs(count, block_size(scan))
-    return [Block(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+    """Of the voxels that are kept."""
+    return even_blocks(len(scan.kept_or_refused(stage)), block_size(scan))
 
 
 def _block_place(scan: ScanState, step: Step, block: Block) -> str:
-    return f"{work_place(scan.job.name)}/{step.name}.{step.digest}.{block.start}-{block.stop}.zip"
+    return f"{work_place(scan.job.name)}/{step.name}.{step.digest}.{block}.zip"
 
 
 def unfinished_blocks(scan: ScanState, steps: Sequence[Step]) -> list[Block]:
@@ -131,18 +120,12 @@ class Pass:
     notes: list[str]  # from making them
 
 
-def make_pass(scan: ScanState, steps: Sequence[Step], signals: Signals) -> Pass:
-    with collecting() as notes:
-        ds = signals.seen_by(steps[0].stage)
-    return Pass(scan, steps, ds, [note.removeprefix(f"{scan.job.label}: ") for note in notes])
-
-
 def _results(work: Pass, block: Block, places: dict[str, str]) -> Iterator[tuple[Step, Saved]]:
     """Of the steps that have none at their place yet."""
     scan, stage = work.scan, work.steps[0].stage
     positions = scan.kept(stage)[block.start : block.stop]
     with collecting() as notes:
-        signals = work.signals.isel(voxel=slice(block.start, block.stop)).compute(scheduler="sync")
+        signals = block.of(work.signals).compute(scheduler="sync")
     found: dict[str, Any] = dict.fromkeys(step.name for step in work.steps)
     for step in work.steps:
         assert step.stage.run
@@ -167,7 +150,7 @@ def _merge(scan: ScanState, stage: Stage, blocks: Sequence[Block], results: Sequ
     _finish(scan, stage, Saved(gathered(pieces, scan.layout) if pieces else None, notes))
 
 
-def run_block(work: Pass, block: Block) -> None:
+def _run_block(work: Pass, block: Block) -> None:
     """If the block is the whole scan, its steps are finished by this."""
     is_whole = len(block) == work.signals.sizes["voxel"]
     places = {} if is_whole else {step.name: _block_place(work.scan, step, block) for step in work.steps}
@@ -176,6 +159,14 @@ def run_block(work: Pass, block: Block) -> None:
             _merge(work.scan, step.stage, [block], [saved])
         else:
             saved.save(work.scan.folder, places[step.name])
+
+
+def run_pass(scan: ScanState, steps: Sequence[Step], signals: Signals) -> None:
+    """Take every unfinished block through some steps."""
+    with collecting() as notes:
+        ds = signals.seen_by(steps[0].stage)
+    work = Pass(scan, steps, ds, [note.removeprefix(f"{scan.job.label}: ") for note in notes])
+    signals.go_through(_run_block, work, unfinished_blocks(scan, steps), ds.sizes["voxel"])
 
 
 def merge_blocks(scan: ScanState, steps: Sequence[Step]) -> None:

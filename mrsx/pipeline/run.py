@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ from tqdm import tqdm
 
 from mrsx.errors import InputError, collecting, input_error, warn
 from mrsx.pipeline.across import Cohort
-from mrsx.pipeline.clusters import workers_for
+from mrsx.pipeline.clusters import active_client, workers_for
 from mrsx.pipeline.cohort import write_cohort
+from mrsx.pipeline.fetch import fetched
 from mrsx.pipeline.folder import OWN, SETTINGS, STORE, Bucket, Folder, output_folder
 from mrsx.pipeline.jobs import Inputs, Job, find_inputs, with_catalog
 from mrsx.pipeline.lock import claimed
@@ -27,9 +28,8 @@ from mrsx.pipeline.resume import Found, Survey, check_ownership, make_way, surve
 from mrsx.pipeline.scan import Context
 from mrsx.pipeline.scans import Header, Task, process
 from mrsx.pipeline.settings import Settings, check_names, make_settings
-from mrsx.pipeline.settings_file import read_settings, settings_text
+from mrsx.pipeline.settings_file import settings_text, with_config
 from mrsx.pipeline.stage import ROOT
-from mrsx.pipeline.stages.fit import SIMULATING
 from mrsx.pipeline.table import TABLE
 from mrsx.pipeline.workers import Workers
 from mrsx.report.scan_data import grouped_notes
@@ -145,23 +145,19 @@ def _run(context: Context, inputs: Inputs, found: Survey, workers: Workers, prog
     return Outcome(_location(context.folder), fitted, kept, failures, tuple(steps))
 
 
-def _with_config(config: PathLike, given: dict[str, Any]) -> dict[str, Any]:
-    """What is given overrides the file. A basis and its simulation, like two kinds of cluster, exclude each other."""
-    overridden = dict(given)
-    if "basis" in given:
-        overridden |= dict.fromkeys(option.name for option in SIMULATING)
-    if "sequence" in given:
-        overridden["basis"] = None
-    if "scheduler" in given:
-        overridden |= dict.fromkeys(option.name for option in MACHINE)
-    if "workers" in given or "cluster" in given:
-        overridden["scheduler"] = None
-    if "slurm" in given and "scheduler" not in given:
-        del overridden["slurm"]
-    written = read_settings(config, overridden)
-    if "slurm" in given:
-        given = given | {"slurm": written.get("slurm", {}) | dict(given["slurm"])}
-    return written | given
+def _dry_run(context: Context, inputs: Inputs, overwrite: bool) -> Outcome:
+    with closing(Workers()) as threads:
+        print(dry_run_text(inputs.jobs, context.settings, survey(context, inputs.jobs, threads), overwrite))
+    return Outcome(_location(context.folder), (), (), {}, ())
+
+
+@contextmanager
+def _started(folder: Folder, where: Mapping[str, Any], overwrite: bool, progress: bool) -> Iterator[Workers]:
+    """The workers, with the folder held against other runs."""
+    check_ownership(folder, overwrite)
+    logs = None if isinstance(folder, Bucket) else Path(folder.address(f"{OWN}/slurm"))
+    with workers_for(**where, logs=logs, say=_say if progress else lambda _: None) as workers, claimed(folder):
+        yield workers
 
 
 def run(
@@ -213,7 +209,7 @@ def run(
     given |= {"workers": workers, "scheduler": scheduler, "memory_limit": memory_limit}
     given |= {"cluster": cluster, "slurm": slurm}
     given = {name: value for name, value in given.items() if value is not None}
-    given = given if config is None else _with_config(config, given)
+    given = given if config is None else with_config(config, given)
     for name, fix in (("input", "Name the scans"), ("output", "Name a folder (-o)")):
         if name not in given:
             raise input_error(name, "none is given.", f"{fix}, or a settings file that does (--config).")
@@ -221,19 +217,18 @@ def run(
     where: dict[str, Any] = {option.name: given.pop(option.name, None) for option in MACHINE}
     scans, given = with_catalog(source, given)
     check_names(given)
-    inputs = find_inputs(scans, given)
-    context = Context(folder, make_settings(inputs.options))
-    _check_request(inputs, context.settings)
-    if dry_run:
-        with closing(Workers()) as threads:
-            print(dry_run_text(inputs.jobs, context.settings, survey(context, inputs.jobs, threads), overwrite))
-        return Outcome(_location(folder), (), (), {}, ())
-    check_ownership(folder, overwrite)
-    logs = None if isinstance(folder, Bucket) else Path(folder.address(f"{OWN}/slurm"))
-    with workers_for(**where, logs=logs, say=_say if progress else lambda _: None) as pool, claimed(folder):
-        found = survey(context, inputs.jobs, pool)
-        if found.objections and not overwrite:
-            folder.refuse(*found.objections[0])
-        make_way(context, found)
-        folder.write(SETTINGS, settings_text(source, given, where | {"scheduler": None}))  # it will be gone
-        return _run(context, inputs, found, pool, progress)
+    written = settings_text(source, given, where | {"scheduler": None})  # a scheduler will be gone
+    is_shared = where["cluster"] == "slurm" or where["scheduler"] is not None or active_client() is not None
+    with fetched(scans, given, is_shared=is_shared) as (scans, given):
+        inputs = find_inputs(scans, given)
+        context = Context(folder, make_settings(inputs.options))
+        _check_request(inputs, context.settings)
+        if dry_run:
+            return _dry_run(context, inputs, overwrite)
+        with _started(folder, where, overwrite, progress) as pool:
+            found = survey(context, inputs.jobs, pool)
+            if found.objections and not overwrite:
+                folder.refuse(*found.objections[0])
+            make_way(context, found)
+            folder.write(SETTINGS, written)
+            return _run(context, inputs, found, pool, progress)

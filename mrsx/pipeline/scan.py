@@ -63,6 +63,10 @@ class ScanState:
                 self._intact.add(step.name)
         return [step for name, step in self.steps.items() if name not in self._intact]
 
+    def learn_from(self, other: "ScanState") -> None:
+        """What a copy has saved on another machine, which a listing of a shared folder may show only later."""
+        self._intact |= other._intact
+
     def saved(self, name: str) -> Saved:
         if name not in self._saved:
             self._saved[name] = load_saved(self.folder, self.place(self.steps[name]))

@@ -53,21 +53,10 @@ class _Advance:
 
     @cached_property
     def signals(self) -> Signals:
-        return Signals(self.scan, self.opened[0], execute.block_size(self.scan))
+        return Signals(self.scan, self.opened[0], execute.block_size(self.scan), self.shared.report)
 
     def _is_to_spread(self) -> bool:
         return self.shared.may_spread and self.scan.layout.sizes["voxel"] > execute.block_size(self.scan)
-
-    def _over_voxels(self, steps: Sequence[Any]) -> None:
-        scan, blocks = self.scan, execute.blocks_of(self.scan, steps[0].stage)
-        unfinished = execute.unfinished_blocks(scan, steps)
-        if len(blocks) > 1:
-            self.shared.report(scan.job.label, sum(map(len, unfinished)), blocks[-1].stop)
-        work = execute.make_pass(scan, steps, self.signals)
-        for n, block in enumerate(unfinished, 1):
-            execute.run_block(work, block)
-            if len(blocks) > 1:
-                self.shared.report(scan.job.label, sum(map(len, unfinished[n:])), blocks[-1].stop)
 
     def __call__(self) -> Header | ScanState:
         scan = self.scan
@@ -86,7 +75,7 @@ class _Advance:
                     scan.is_unpacked = True
                 return scan
             elif steps:
-                self._over_voxels(steps)
+                execute.run_pass(scan, steps, self.signals)
             else:
                 execute.run_whole(scan, stage, self.signals)
         return publish(scan)
@@ -109,24 +98,17 @@ def _spread(shared: _Shared, scan: ScanState, workers: Workers) -> Header:
     """Build the lazy signals here, and leave all computing to the workers."""
     with collecting():
         opened = open_unpacked(scan) if _needs_unpacking(shared, scan) else scan.job.open()
-    signals = Signals(scan, opened, execute.block_size(scan), workers.scheduler, lazy=True)
+    signals = Signals(scan, opened, execute.block_size(scan), shared.report, workers)
     while True:
         missing = scan.missing()
         if missing[0].stage.over == "signals":
             execute.run_whole(scan, missing[0].stage, signals)
         else:
-            steps = execute.one_pass(scan, missing)
-            blocks, total = execute.unfinished_blocks(scan, steps), len(scan.kept(steps[0].stage))
-            left = sum(map(len, blocks))
-            shared.report(scan.job.label, left, total)
-            for block, outcome in workers.map(execute.run_block, execute.make_pass(scan, steps, signals), blocks):
-                if isinstance(outcome, BaseException):
-                    raise outcome
-                left -= len(block)
-                shared.report(scan.job.label, left, total)
+            execute.run_pass(scan, execute.one_pass(scan, missing), signals)
         advanced = workers.call(_go_on, shared, scan)
         if not isinstance(advanced, ScanState):
             return advanced
+        scan.learn_from(advanced)
 
 
 def _outcomes(shared: _Shared, tasks: Sequence[Task], workers: Workers) -> Iterator[tuple[Job, Any]]:

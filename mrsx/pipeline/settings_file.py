@@ -16,6 +16,7 @@ from mrsx.errors import InputError, input_error
 from mrsx.pipeline import machine
 from mrsx.pipeline.option import File, Keys, Names, Option, Options, Pairs
 from mrsx.pipeline.settings import unknown_option
+from mrsx.pipeline.stages.fit import SIMULATING
 from mrsx.pipeline.table import OPTIONS, options_by_title
 from mrsx.text import PathLike, as_number, read_text, read_yaml
 
@@ -53,7 +54,7 @@ def _plain(option: Option, value: Any) -> Any:
         return {str(key): _plain(inner, each) for key, each in value.items()}
     if isinstance(value, str | int | float | None):
         return value
-    return [_plain(option, each) for each in value]
+    return [_plain(option, each) for each in value] if isinstance(value, list | tuple | set | range) else _IN_PYTHON
 
 
 def _line(option: Option, value: Any) -> str:
@@ -181,7 +182,26 @@ def read_settings(path: PathLike, overridden: Options) -> dict[str, Any]:
             raise input_error(path, f"it sets {option.name} twice.", "Keep one.")
         if option.name in overridden:
             continue
-        if written == _IN_PYTHON:
+        if _IN_PYTHON in str(written):
             raise input_error(path, f"that run got its {option.name} in Python, not as a file.", "Give it again.")
         options[option.name] = reader.value(option, written)
     return {name: value for name, value in options.items() if value is not None}
+
+
+def with_config(config: PathLike, given: dict[str, Any]) -> dict[str, Any]:
+    """What is given overrides the file. A basis and its simulation, like two kinds of cluster, exclude each other."""
+    overridden = dict(given)
+    if "basis" in given:
+        overridden |= dict.fromkeys(option.name for option in SIMULATING)
+    if "sequence" in given:
+        overridden["basis"] = None
+    if "scheduler" in given:
+        overridden |= dict.fromkeys(option.name for option in machine.MACHINE)
+    if "workers" in given or "cluster" in given:
+        overridden["scheduler"] = None
+    if "slurm" in given and "scheduler" not in given:
+        del overridden["slurm"]
+    written = read_settings(config, overridden)
+    if "slurm" in given:
+        given = given | {"slurm": written.get("slurm", {}) | dict(given["slurm"])}
+    return written | given

@@ -1,106 +1,67 @@
 """A scan's signals as a stage is to see them: opened, changed by earlier stages, and cut down to the kept voxels."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from mrsx.errors import collecting, warn
-from mrsx.pipeline.folder import Folder, work_place
-from mrsx.pipeline.outputs import Saved
+from mrsx.pipeline.folder import Bucket, work_place
+from mrsx.pipeline.outputs import Saved, load_saved
+from mrsx.pipeline.parts import header_of
+from mrsx.pipeline.progress import Reporter
 from mrsx.pipeline.scan import ScanState, View
 from mrsx.pipeline.stage import OPEN, Stage
-from mrsx.pipeline.voxels import positions_in
+from mrsx.pipeline.stash import Block, Stash, described, even_blocks, signal_names
+from mrsx.pipeline.voxels import gathered, positions_in
+from mrsx.pipeline.workers import Workers
 from mrsx.preprocessing.steps import deciding_at_once
 from mrsx.schema.core import CHUNK_BYTES
 
-_SIGNALS = "signals"  # the start of the names of unpacked files
-
-
-def _signal_names(ds: xr.Dataset) -> list[str]:
-    return [str(name) for name, variable in ds.data_vars.variables.items() if "time" in variable.dims]
+_REST = "zip"  # the name, in a stash, of a block's variables that are not signals
 
 
 def opening_record(ds: xr.Dataset, notes: list[str]) -> Saved:
     """What is saved of an opened scan, so that later runs need not open it unless they need its signals."""
-    names = _signal_names(ds)
+    names = signal_names(ds)
     facts = {
         "points": ds.sizes["time"],
         "dwell": float(ds["time"][1] - ds["time"][0]),
         "coils": ds.sizes.get("coil", 1),
         "voxel_bytes": sum(ds[name].nbytes for name in names) // ds.sizes["voxel"],
-        "signals": {name: {"dims": ds[name].dims, "shape": ds[name].shape, "attrs": ds[name].attrs} for name in names},
+        "signals": described(ds),
     }
     return Saved(ds.drop_vars(names).compute(scheduler="sync"), notes, gave=True, summary=facts)
 
 
-def even_runs(count: int, most: int) -> list[int]:
-    """The edges of the fewest runs of at most `most` voxels, all of about one length."""
-    return np.linspace(0, count, math.ceil(count / most) + 1).round().astype(int).tolist()
-
-
 def _in_chunks(ds: xr.Dataset, block: int) -> xr.Dataset:
     """With the edges of the blocks, so that a block computes nothing but its own voxels."""
-    runs = tuple(np.diff(even_runs(ds.sizes["voxel"], block)).tolist())
-    return ds.assign({name: ds.variables[name].chunk({"voxel": runs}) for name in _signal_names(ds)})
+    runs = tuple(map(len, even_blocks(ds.sizes["voxel"], block)))
+    return ds.assign({name: ds.variables[name].chunk({"voxel": runs}) for name in signal_names(ds)})
 
 
-@dataclass(frozen=True)
-class _Unpacked:
-    """One signal of a scan in the output folder, as one file for each run of voxels."""
-
-    folder: Folder
-    prefix: str
-    shape: tuple[int, ...]
-    run: int  # voxels in a file
-
-    def starts(self) -> range:
-        return range(0, self.shape[1], self.run)
-
-    def shape_at(self, start: int) -> tuple[int, ...]:
-        return (1, min(self.run, self.shape[1] - start), *self.shape[2:])
-
-    def write(self, variable: xr.Variable) -> None:
-        for start in self.starts():
-            values = variable[:, start : start + self.run].compute(scheduler="sync").values
-            with self.folder.writing(f"{self.prefix}.{start}", durable=False) as file:
-                file.write(np.ascontiguousarray(values, np.complex64).data)
-
-    def read(self, start: int) -> np.ndarray:
-        with self.folder.reading(f"{self.prefix}.{start}") as file:
-            return np.frombuffer(file.read(), np.complex64).reshape(self.shape_at(start)).copy()
-
-    def lazily(self) -> Any:
-        key, rest = f"unpacked-{tokenize(self.folder.root, self.prefix)}", self.shape[2:]
-        graph = {(key, 0, n, *[0] * len(rest)): (self.read, start) for n, start in enumerate(self.starts())}
-        runs = tuple(self.shape_at(start)[1] for start in self.starts())
-        return dask.array.Array(graph, key, ((1,), runs, *((size,) for size in rest)), np.complex64)
-
-
-def _unpacked(scan: ScanState) -> dict[str, _Unpacked]:
-    described = scan.saved(OPEN).summary["signals"]
-    run = max(1, int(CHUNK_BYTES // (8 * math.prod(described["fid"]["shape"][2:]))))
-    prefix = f"{work_place(scan.job.name)}/{_SIGNALS}.{scan.steps[OPEN].digest}"
-    return {name: _Unpacked(scan.folder, f"{prefix}.{name}", tuple(s["shape"]), run) for name, s in described.items()}
+def _unpacked(scan: ScanState) -> tuple[Stash, list[Block]]:
+    """Its blocks are the chunks in which a file is read."""
+    _, voxels, *rest = scan.saved(OPEN).summary["signals"]["fid"]["shape"]
+    run = max(1, int(CHUNK_BYTES // (8 * math.prod(rest))))
+    stash = Stash(scan.folder, f"{work_place(scan.job.name)}/unpacked.{scan.steps[OPEN].digest}")
+    return stash, [Block(start, min(start + run, voxels)) for start in range(0, voxels, run)]
 
 
 def unpack(scan: ScanState, opened: xr.Dataset) -> None:
-    """Put the signals where every worker can read its own voxels, so that the scan's file is unpacked only once."""
-    for name, unpacked in _unpacked(scan).items():
-        unpacked.write(opened.variables[name])
+    """So that the scan's file is unpacked once, and not by each worker."""
+    stash, blocks = _unpacked(scan)
+    for name in signal_names(opened):
+        for block in blocks:
+            stash.write(block, name, block.of(opened.variables[name]).compute(scheduler="sync").values, durable=False)
 
 
 def open_unpacked(scan: ScanState) -> xr.Dataset:
-    described = scan.saved(OPEN).summary["signals"]
-    signals = {
-        name: xr.Variable(described[name]["dims"], unpacked.lazily(), described[name]["attrs"])
-        for name, unpacked in _unpacked(scan).items()
-    }
-    return scan.layout.assign(signals)
+    stash, blocks = _unpacked(scan)
+    return scan.layout.assign(stash.lazily(blocks, scan.saved(OPEN).summary["signals"]))
 
 
 def changers(scan: ScanState, stage: Stage) -> list[Stage]:
@@ -109,16 +70,83 @@ def changers(scan: ScanState, stage: Stage) -> list[Stage]:
     return [each for each in stages if each.changes]
 
 
+def _stash_block(shared: tuple[Stash, xr.Dataset], block: Block) -> None:
+    """The rest is written last, and so marks the block as whole."""
+    stash, ds = shared
+    with collecting() as notes:
+        computed = block.of(ds).compute(scheduler="sync")
+    for name in signal_names(ds):
+        stash.write(block, name, computed[name].values, durable=True)
+    Saved(computed.drop_vars(signal_names(ds)), notes).save(stash.folder, stash.place(block, _REST))
+
+
 class Signals:
-    """The signals of one scan in one process. They are held in memory if the scan is small and is not spread."""
+    """The signals of one scan. They are in memory if it is small, unless it is spread over `workers`."""
 
     def __init__(
-        self, scan: ScanState, opened: xr.Dataset, block: int, scheduler: Any = "sync", *, lazy: bool = False
+        self, scan: ScanState, opened: xr.Dataset, block: int, report: Reporter, workers: Workers | None = None
     ) -> None:
-        self.scan, self.block, self.scheduler = scan, block, scheduler
-        lazy = lazy or opened["fid"].nbytes > CHUNK_BYTES
-        self._opened = _in_chunks(opened, block) if lazy else opened.compute(scheduler="sync")
+        self.scan, self.block, self.workers = scan, block, workers
+        self.scheduler = workers.scheduler if workers else "sync"
+        is_lazy = workers is not None or opened["fid"].nbytes > CHUNK_BYTES
+        self._opened = _in_chunks(opened, block) if is_lazy else opened.compute(scheduler="sync")
         self._changed: dict[tuple[str, ...], tuple[xr.Dataset, list[str]]] = {}
+        self._report = partial(report, scan.job.label)
+        self._share_left = 1.0  # of the scan's work, for the progress bar
+
+    def _done(self, function: Callable[[Any, Block], None], shared: Any, blocks: Sequence[Block]) -> Iterator[Block]:
+        if self.workers is None:
+            for block in blocks:
+                function(shared, block)
+                yield block
+            return
+        for block, outcome in self.workers.map(function, shared, blocks):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            yield block
+
+    def go_through(
+        self,
+        function: Callable[[Any, Block], None],
+        shared: Any,
+        blocks: Sequence[Block],
+        voxels: int,
+        until: float = 0,
+    ) -> None:
+        """Call ``function(shared, block)`` for those blocks of `voxels` that are still to do, and report progress.
+
+        `until` is the share of the scan's work that is left afterwards.
+        """
+        left, share = sum(map(len, blocks)), self._share_left - until
+        is_long = voxels > self.block
+        if is_long:
+            self._report(round(until * voxels + share * left), voxels)
+        for block in self._done(function, shared, blocks):
+            left -= len(block)
+            if is_long:
+                self._report(round(until * voxels + share * left), voxels)
+        self._share_left = until
+
+    def _hold(self, stage: Stage, ds: xr.Dataset) -> xr.Dataset:
+        """Compute lazy signals into a stash, for the steps that go through them twice.
+
+        Not in an object store, where that would take longer than computing them again.
+        """
+        folder = self.scan.folder
+        if ds["fid"].chunks is None or isinstance(folder, Bucket):
+            return ds
+        stash = Stash(folder, f"{work_place(self.scan.job.name)}/held.{self.scan.steps[stage.name].digest}")
+        blocks = even_blocks(ds.sizes["voxel"], self.block)
+        unfinished = [block for block in blocks if header_of(folder, stash.place(block, _REST)) is None]
+        self.go_through(_stash_block, (stash, ds), unfinished, ds.sizes["voxel"], until=self._share_left / 2)
+        pieces = []
+        for block in blocks:
+            saved = load_saved(folder, stash.place(block, _REST))
+            assert saved.result is not None
+            pieces.append((np.arange(block.start, block.stop), saved.result))
+            for note in saved.notes:
+                warn(note)
+        return gathered(pieces, ds).assign(stash.lazily(blocks, described(ds)))
 
     def _only_kept(self, ds: xr.Dataset, stage: Stage) -> xr.Dataset:
         kept = self.scan.kept_or_refused(stage)

@@ -30,6 +30,10 @@ def is_url(place: object) -> bool:
     return isinstance(place, str) and "://" in place
 
 
+def is_in_bucket(place: object) -> bool:
+    return is_url(place) and str(place).partition("://")[0] in _BUCKETS
+
+
 def is_store(place: Any) -> bool:
     if is_url(place):
         return True
@@ -211,7 +215,7 @@ def open_group(place: str, group: str | None = None) -> xr.Dataset:
 def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     """Lazy variables, and coordinates in memory."""
     place = str(path) if is_url(path) else os.path.realpath(os.path.expanduser(path))
-    if place.partition("://")[0] in _BUCKETS:
+    if is_in_bucket(place):
         check_bucket(place)
     try:
         root = xr.open_zarr(place, consolidated=False, decode_timedelta=False)

@@ -11,6 +11,7 @@ import time
 
 import dask
 import fsspec
+import pandas as pd
 import psutil
 import pytest
 from helpers import MRSX, ROOT, assert_same_output, cli, voxels, write_subject
@@ -167,6 +168,21 @@ def test_a_cohort_goes_from_s3_to_s3_and_resumes(study, s3, tmp_path, monkeypatc
         assert (tmp_path / "copy" / name).read_bytes() == (plain / name).read_bytes()
     assert mrsx.read_results("s3://lab/my results/results.zarr", group="model_error").sizes["subject"] == 4
     assert "no such bucket" in cli("run", files[0], "-o", "s3://nowhere/out", status=1)
+
+
+def test_files_and_manifests_are_read_from_s3(study, s3, tmp_path):
+    files, plain = study
+    for path in files[:2]:
+        s3.put_file(str(path), f"lab/raw/scans/{path.name}")
+    s3.pipe("lab/raw/study.csv", b"subject,file,group\ns1,scans/s1.nii.gz,patient\n")
+    wanted = pd.read_csv(plain / "results.csv").query("subject == 's1'").tNAA.tolist()
+    for source in ("study.csv", "scans/s1.nii.gz", "scans/*1.nii.gz"):
+        outcome = mrsx.run(f"s3://lab/raw/{source}", tmp_path)
+        assert outcome.fitted + outcome.reused == ("s1",) and bool(outcome.fitted) == (source == "study.csv")
+        assert pd.read_csv(tmp_path / "results.csv").tNAA.tolist() == wanted
+    assert "input: s3://lab/raw/" in (tmp_path / "settings.yaml").read_text().replace("'", "")
+    assert "2 scans" in cli("run", "s3://lab/raw/scans", "--dry-run", "-o", tmp_path)
+    assert "nothing there" in cli("run", "s3://lab/raw/lost.nii", "-o", tmp_path, status=1)
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOTSUP])

@@ -38,6 +38,7 @@ METHODS = {
     "deviation_map": "cohort.models.deviations",
     "retest": "cohort.models.retest",
     "subjects_needed": "cohort.models.retest",
+    "group_report": "pipeline.group_report",
     "to_table": "study.tables",
     "summarise": "study.tables",
     "save": "study.store",

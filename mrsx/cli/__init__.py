@@ -11,7 +11,7 @@ import click
 from mrsx._version import __version__
 from mrsx.errors import InputError, InputWarning
 
-COMMANDS = ("run", "demo", "ingest", "basis", "design")
+COMMANDS = ("run", "demo", "stats", "ingest", "basis", "design")
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mrsx.apply import finish
 from mrsx.cohort.members import Members, map_members, members_of
+from mrsx.cohort.region_average import in_atlas
 from mrsx.cohort.subset_average import Drawing, drawing, fit_subsets, warn_of_absent
 from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import SECONDS_PER_REFIT, ScanFitter
@@ -111,19 +112,35 @@ def compare_groups(
     scale: Any = None,
     max_subsets: int = 1000,
     confidence: float = 0.95,
-    region: str | xr.DataArray | None = None,
+    region: Any = None,
     correspond: bool = False,
+    atlas: Any = None,
+    space: str = "scan",
     **options: Any,
 ) -> xr.Dataset:
     """Test each group against the first, in sorted order, by Welch's t with the subjects' degrees of freedom.
 
     A fit's bias depends on the SNR, so each group is fitted in subsets whose size gives all the same SNR.
-    Gives `mean` and `group_sd` (group, voxel, metabolite), and `difference`, its interval and `p_value`
-    (contrast, voxel, metabolite). `quantity` is "amplitude" or "ratio". The rest is as for `subset_average`.
+    For covariates, repeated scans and a correction for multiple tests, use `group_model` on the scans' own fits.
+
+    Parameters
+    ----------
+    ds, basis : the cohort, preprocessed, and the basis to fit with.
+    by : the coordinate that names each subject's group; "group" by default.
+    quantity : "amplitude" (the default), which is in mM if there is water, or "ratio".
+    seed : of the choice of subsets; 0 by default.
+    max_subsets : all subsets are used up to this number, which is 1000 by default.
+    confidence : of the interval; 0.95 by default.
+    scale, region, correspond, atlas, space, options : as for `subset_average`.
+
+    Returns
+    -------
+    `mean` and `group_sd` (group, voxel, metabolite), and `difference`, its interval and `p_value` (contrast, voxel,
+    metabolite).
     """
     scale = False if scale is None and quantity == "ratio" and "water" not in ds else scale
     how = drawing("subsets", max_subsets, seed, confidence)
-    members = members_of(ds, basis, scale, region, correspond, options)
+    members = members_of(ds, basis, scale, in_atlas(region, atlas, space), correspond, options)
     if quantity not in ("amplitude", *["ratio"] * members.setup.has_ratio):
         raise input_error(
             "quantity",

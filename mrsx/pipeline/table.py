@@ -9,6 +9,7 @@ from mrsx.pipeline.stages import (
     concentrations,
     error_bars,
     fit,
+    models,
     opening,
     preprocess,
     quality,
@@ -42,6 +43,9 @@ TABLE: tuple[Stage, ...] = (
     template.TEMPLATE,
     subsets.SUBSET_AVERAGE,
     subsets.COMPARE_GROUPS,
+    models.GROUP_MODEL,
+    models.REGION_MODEL,
+    models.RETEST,
 )
 
 STAGES = {stage.name: stage for stage in TABLE}

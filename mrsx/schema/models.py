@@ -87,3 +87,12 @@ RETEST = {
     "n_subjects": _count("participants with two values or more"),
     "model_status": _status(),
 }
+
+_BY_SCAN = ("subject", "metabolite")
+PEAKS = {
+    "peak_value": Variable(_BY_SCAN, "float64", "", "the scan's value at the place of the least p"),
+    "peak_error": Variable(_BY_SCAN, "float64", "", "the error of that value"),
+    "tested_level": Variable(("subject",), "str", "", "the scan's level of the tested term", fill=""),
+    "tested_number": Variable(_BY_SCAN, "float64", "", "the scan's value of the number in the tested term"),
+    "person": Variable(("subject",), "str", "", "the scan's participant; empty if it does not count", fill=""),
+}

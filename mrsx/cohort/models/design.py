@@ -40,6 +40,19 @@ class Design:
         return np.flatnonzero(np.append(True, self.participants[1:] != self.participants[:-1]))
 
     @property
+    def scans_each(self) -> Array:
+        return np.diff(self.first_rows, append=len(self.scans))
+
+    @property
+    def has_own_slopes(self) -> bool:
+        """One column is tested within people who have three scans or more, so their own effects can differ."""
+        return self.within and len(self.contrasts(self.terms[-1])) == 1 and bool(self.scans_each.max() > 2)
+
+    @property
+    def n_columns(self) -> int:
+        return sum(len(self.contrasts(term)) for term in self.terms)
+
+    @property
     def is_averaged(self) -> bool:
         return not self.within and len(self.first_rows) < len(self.scans)
 
@@ -173,5 +186,5 @@ def make_design(ds: xr.Dataset, terms: list[Term], tested: Term) -> Design:
     for term in design.terms:
         sizes = [max(len(design.covariates[factor].levels) - 1, 1) for factor in term]
         limits.within(f"term {name_of(term)}", "columns", int(np.prod(sizes, dtype=float)), limits.MODEL_COLUMNS)
-    limits.within("model", "columns", sum(len(design.contrasts(term)) for term in design.terms), limits.MODEL_COLUMNS)
+    limits.within("model", "columns", design.n_columns, limits.MODEL_COLUMNS)
     return design

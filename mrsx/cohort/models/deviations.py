@@ -170,7 +170,7 @@ def deviation_map(
     soundness.check_constants(design.of_scans(~own))
     _warn_of_range(design, own)
     rows = np.flatnonzero(own)[np.argsort(design.scans[own])]
-    blocks = Blocks(measured, design.scans, design.by_place, sum(len(design.contrasts(term)) for term in design.terms))
+    blocks = Blocks(measured, design.scans, design.by_place, design.n_columns)
     maps = [delayed(_corrected)(parts) for parts in blocks.map(_Comparison(design, rows, least))]
     variables = blocks.gathered(maps, DEVIATIONS, {"subject": len(rows)})
     result = xr.Dataset(variables, {"subject": ds["subject"].values[design.scans[rows]]})

@@ -45,6 +45,22 @@ def name_of(term: Term) -> str:
     return ":".join(map(str, term)) or "1"
 
 
+def text_of(terms: list[Term]) -> str:
+    """A formula that gives these terms.
+
+    >>> text_of(parse_formula("C(site, 'B') + `body mass`"))
+    "C(site, 'B') + `body mass`"
+    """
+
+    def spelt(factor: Factor) -> str:
+        name = factor.column if factor.column.isidentifier() else f"`{factor.column}`"
+        if factor.form == "category":
+            return f"C({name})" if factor.baseline is None else f"C({name}, {factor.baseline!r})"
+        return str(Factor(name, factor.form))
+
+    return " + ".join(":".join(map(spelt, term)) for term in terms) or "1"
+
+
 def keys_of(term: Term) -> frozenset[tuple[str, str]]:
     return frozenset(factor.key for factor in term)
 
@@ -119,7 +135,7 @@ def parse_formula(text: str) -> list[Term]:
     return terms
 
 
-def tested_term(terms: list[Term], test: str | None) -> Term:
+def term_to_test(terms: list[Term], test: str | None) -> Term:
     """The term that `test` names. With no name, the only term."""
     names = ", ".join(map(name_of, terms)) or "1"
     if test is None:

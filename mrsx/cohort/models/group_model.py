@@ -17,7 +17,7 @@ from mrsx.cohort.models import cautions, soundness
 from mrsx.cohort.models.blocks import Blocks, joined
 from mrsx.cohort.models.corrections import false_discovery, permuted
 from mrsx.cohort.models.design import Design, make_design
-from mrsx.cohort.models.formula import name_of, parse_formula, tested_term
+from mrsx.cohort.models.formula import name_of, parse_formula, term_to_test
 from mrsx.cohort.models.measurements import Measurements, checked, measurements
 from mrsx.cohort.models.place_tests import PlaceTests
 from mrsx.cohort.models.subject_table import with_table
@@ -29,10 +29,10 @@ from mrsx.schema.models import CHECKS, GROUP_MODEL, PERMUTED, ModelStatus
 _IN_UNIT = ("effect", "se", "ci_low", "ci_high", "mean", "between_sd")
 
 
-def tested_design(ds: xr.Dataset, formula: str, test: str | None, least: int) -> Design:
+def design_to_test(ds: xr.Dataset, formula: str, test: str | None, least: int) -> Design:
     """The design, or the reason why it cannot be tested. It reads only the subjects' columns."""
     terms = parse_formula(formula)
-    design = make_design(ds, terms, tested_term(terms, test))
+    design = make_design(ds, terms, term_to_test(terms, test))
     soundness.check_constants(design)
     design = soundness.with_stratum(design)
     soundness.check_testable(design, least)
@@ -167,10 +167,10 @@ def group_model(
     measured = measurements(
         ds, quantity, error=error, metabolites=metabolites, correspond=correspond, weighted=weighted
     )
-    design = tested_design(ds, formula, test, least)
+    design = design_to_test(ds, formula, test, least)
     tests = PlaceTests(design, least, variance_groups(design, variances))
     contrasts = design.contrasts(design.terms[-1])
-    blocks = Blocks(measured, design.scans, design.by_place, sum(len(design.contrasts(term)) for term in design.terms))
+    blocks = Blocks(measured, design.scans, design.by_place, design.n_columns)
 
     measures, quality = _quality(measured, design, blocks.is_lazy)
     names, shared = measured.coords["metabolite"].values, delayed(tests, traverse=False)
@@ -201,6 +201,7 @@ def group_model(
         "scans": len(design.scans),
         "participants": len(design.first_rows),
         "repeats": "within" if design.within else "averaged" if design.is_averaged else "none",
+        "sandwich": design.has_own_slopes,
         "variances": variances,
         "permutations": int(permutations),
         "seed": seed,

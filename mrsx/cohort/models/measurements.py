@@ -19,6 +19,7 @@ ERRORS = {
     "amplitude": ("se", "bootstrap_se", "residual_bootstrap_se", "crlb"),
     "value": ("se",),
 }
+_PROPAGATED = "crlb of both amplitudes"
 _SAME_PLACE = 0.5  # mm, at any corner of the grid
 _FIX = "Give the result of fit, bootstrap, read_results, to_template or region_values."
 
@@ -110,7 +111,7 @@ def _propagated(ds: xr.Dataset) -> xr.Variable:
     return np.sqrt(crlb**2 + (ratio * its_error) ** 2) / reference.where(reference > 0)  # type: ignore[return-value]
 
 
-def _errors(ds: xr.Dataset, quantity: str, error: str | None) -> dict[str, xr.Variable]:
+def _candidates(ds: xr.Dataset, quantity: str, error: str | None) -> dict[str, xr.Variable]:
     if error is not None:
         if error not in ds.variables or set(ds[error].dims) != set(ds[quantity].dims):
             raise input_error("error", f"the results have no {error!r} for each {quantity}.", "Leave it out.")
@@ -118,8 +119,28 @@ def _errors(ds: xr.Dataset, quantity: str, error: str | None) -> dict[str, xr.Va
     names = ERRORS.get(quantity, (f"{quantity}_se", f"{quantity}_crlb"))
     found = {name: ds.variables[name] for name in names if name in ds.variables}
     if not found and quantity == "ratio" and {"amplitude", "crlb"} <= set(ds.variables) and "metabolite" in ds.dims:
-        return {"crlb of both amplitudes": _propagated(ds)}
+        return {_PROPAGATED: _propagated(ds)}
     return found
+
+
+def errors_of(ds: xr.Dataset, quantity: str, error: str | None) -> tuple[xr.Variable, tuple[str, ...]]:
+    """The best error of each value, and the names of all. One that is missing, as without transients, gives way."""
+    found = _candidates(ds, quantity, error)
+    best = xr.full_like(ds.variables[quantity], np.nan, float) if not found else None
+    for each in found.values():
+        usable = each.where((each > 0) & (each < np.inf))
+        best = usable if best is None else best.fillna(usable)
+    assert best is not None
+    return best, tuple(found)
+
+
+def with_errors_of(fit: xr.Dataset, bootstraps: Sequence[xr.Dataset | None]) -> xr.Dataset:
+    """A run keeps its bootstraps' errors in groups of their own. Those of the first come first."""
+    for result in (result for result in bootstraps if result is not None):
+        for name in (name for name in ("se", "ratio_se", "concentration_se") if name in result):
+            own = result[name].reindex(metabolite=fit["metabolite"].values).variable
+            fit = fit.assign({name: fit.variables[name].fillna(own) if name in fit else own})
+    return fit
 
 
 def _quantity(ds: xr.Dataset, asked: str | None) -> tuple[str, str]:
@@ -138,7 +159,7 @@ def _quantity(ds: xr.Dataset, asked: str | None) -> tuple[str, str]:
     return name, name
 
 
-def _chosen(names: Array, wanted: str | Sequence[str] | None) -> list[int]:
+def chosen_metabolites(names: Array, wanted: str | Sequence[str] | None) -> list[int]:
     present = [str(name) for name in names]
     asked = present if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
     asked = [name if name in present else canonical(str(name)) for name in asked]
@@ -166,6 +187,17 @@ def checked(results: xr.Dataset) -> xr.Dataset:
     return ds
 
 
+def needed_for(ds: xr.Dataset, quantity: str | None, error: str | None, metabolites: Any) -> xr.Dataset:
+    """Without the variables and metabolites that a model will not read, so that the rest can be loaded."""
+    name = _quantity(ds, quantity)[0]
+    kept = {name, *_candidates(ds, name, error)}
+    if _PROPAGATED in kept or "metabolite" not in ds.dims:
+        return ds
+    small = {"subject", "voxel", "region", "row", "column", "axis"}
+    ds = ds.drop_vars([other for other in ds.data_vars if other not in kept and not set(ds[other].dims) <= small])
+    return ds.isel(metabolite=chosen_metabolites(ds["metabolite"].values, metabolites))
+
+
 def measurements(
     ds: xr.Dataset,
     quantity: str | None,
@@ -175,24 +207,19 @@ def measurements(
     correspond: bool = False,
     weighted: bool = True,
 ) -> Measurements:
-    """`ds` is `checked`. Where a better error is missing, as for a scan without transients, the next stands in."""
+    """`ds` is `checked`."""
     name, called = _quantity(ds, quantity)
     dim = "region" if "region" in ds[name].dims else "voxel"
     sizes = {"subject": ds.sizes["subject"], dim: ds.sizes.get(dim, 0), "metabolite": ds.sizes.get("metabolite", 1)}
     if not {"subject", dim} <= set(ds[name].dims) <= set(sizes) or not all(sizes.values()):
         cause = f"its {name} has the sizes {dict(ds[name].sizes)}."
         raise input_error("results", cause, "Give values by subject, voxel or region, and metabolite.")
-    found = _errors(ds, name, error) if weighted else {}
-    if weighted and not found:
+    errors, names = errors_of(ds, name, error) if weighted else (xr.full_like(ds.variables[name], np.nan, float), ())
+    if weighted and not names:
         warn(f"The results hold no errors of the {called}, so all values count alike.")
-    errors = xr.full_like(ds.variables[name], np.nan, float) if not found else None
-    for each in found.values():
-        usable = each.where((each > 0) & (each < np.inf))
-        errors = usable if errors is None else errors.fillna(usable)
-    assert errors is not None
     good = _good(ds, dim)
     labels = np.atleast_1d(ds["metabolite"].values if "metabolite" in (*ds.coords, *ds.dims) else called)
-    chosen = _chosen(labels, metabolites)
+    chosen = chosen_metabolites(labels, metabolites)
     source, coords = _common_voxels(ds, correspond) if dim == "voxel" else (None, {})
     if source is None:
         coords = {str(n): ds.variables[n] for n in ds.coords if ds[n].dims == (dim,)} | coords
@@ -200,8 +227,8 @@ def measurements(
         _reordered(v.set_dims(sizes)[..., chosen].where(good).transpose(*sizes), source)
         for v in (ds.variables[name], errors)
     )
-    names = tuple(found)
-    if names and name == "value" and error is None and "region_values" in ds.attrs:
-        names = (f"se, from {json.loads(ds.attrs['region_values']).get('error')}",)
+    source_error = json.loads(ds.attrs.get("region_values", "{}")).get("error", ds.attrs.get("error"))
+    if names and name == "value" and error is None and source_error:
+        names = (f"se, from {source_error}",)
     coords["metabolite"] = xr.Variable("metabolite", np.array([str(labels[n]) for n in chosen], object))
     return Measurements(ds, dim, called, ds[name].attrs.get("units", ""), names, values, errors, good, source, coords)

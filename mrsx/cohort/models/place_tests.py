@@ -60,7 +60,7 @@ class PlaceTests:
         between = random_effects.between_variance(problem, self.groups)
         fit = random_effects.scaled_solution(problem, between, self.groups)
         test = random_effects.column_test(problem, fit, between, self.groups)
-        if problem.within and problem.n_tested == 1 and np.diff(problem.first_rows, append=between.shape[1]).max() > 2:
+        if self.design.has_own_slopes:
             test = random_effects.by_participants(problem, fit, test)
         t, reach = over(test.effect, test.se), special.stdtrit(test.dof, 0.975) * test.se
         found = {

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from mrsx.checks import number_between, positive
 from mrsx.cohort.models.blocks import Block, Blocks, joined, placed
-from mrsx.cohort.models.design import make_design
+from mrsx.cohort.models.design import Design, make_design
 from mrsx.cohort.models.measurements import checked, measurements
 from mrsx.cohort.models.subject_table import with_table
 from mrsx.errors import input_error
@@ -70,6 +70,15 @@ def _analysis_of_variance(first_rows: Array, block: Block) -> dict[str, Array]:
     return placed(found, at, len(status)) | {"n_subjects": people, "model_status": status}
 
 
+def repeated_design(ds: xr.Dataset) -> tuple[Design, int]:
+    """The scans by participant, and how many people have several."""
+    design = make_design(ds, [], ())
+    if (repeated := int((design.scans_each > 1).sum())) < LEAST_REPEATED:
+        cause = f"{repeated} participants have repeated scans, and at least {LEAST_REPEATED} are needed."
+        raise input_error("retest", cause, "Name each scan's person in a column participant.")
+    return design, repeated
+
+
 def retest(
     results: xr.Dataset,
     *,
@@ -95,10 +104,7 @@ def retest(
     of the scatter between scans.
     """
     ds = with_table(checked(results), table)
-    design = make_design(ds, [], ())
-    if (repeated := int((np.diff(design.first_rows, append=len(design.scans)) > 1).sum())) < LEAST_REPEATED:
-        cause = f"{repeated} participants have repeated scans, and at least {LEAST_REPEATED} are needed."
-        raise input_error("results", cause, "Name each scan's person in a column participant.")
+    design, repeated = repeated_design(ds)
     measured = measurements(ds, quantity, error=error, metabolites=metabolites, correspond=correspond)
     blocks = Blocks(measured, design.scans)
     maps = [delayed(joined)(parts) for parts in blocks.map(partial(_analysis_of_variance, design.first_rows))]

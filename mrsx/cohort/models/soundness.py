@@ -40,7 +40,7 @@ def check_constants(design: Design) -> None:
 
 def with_stratum(design: Design) -> Design:
     """Compare within participants if that is where most of the tested term's variation lies."""
-    name, scans = name_of(design.terms[-1]), np.diff(design.first_rows, append=len(design.scans))
+    name, scans = name_of(design.terms[-1]), design.scans_each
     if design.within and scans.max() == 1:
         cause = "it compares within participants, and nobody has two scans."
         raise input_error("model", cause, "Name each scan's person in a column participant, or take that term out.")

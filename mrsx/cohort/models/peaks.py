@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mrsx.cohort.models.covariates import transformed
-from mrsx.cohort.models.group_model import group_model, design_to_test
+from mrsx.cohort.models.group_model import design_to_test, group_model
 from mrsx.cohort.models.measurements import checked, measurements
 from mrsx.cohort.models.subject_table import with_table
 from mrsx.errors import collecting

@@ -25,7 +25,7 @@ from distributed import Client
 from mrsx.checks import whole_number
 from mrsx.errors import input_error
 from mrsx.pipeline.settings import nearest
-from mrsx.pipeline.workers import WORKER_ENVIRONMENT, Workers
+from mrsx.pipeline.workers import WORKER_CONFIG, WORKER_ENVIRONMENT, Workers
 
 _MEMORY_PER_WORKER = "2GB"
 _LOOK_SECONDS = (1.0, 30.0)  # between looks at the queue: after a change, and at most
@@ -190,7 +190,9 @@ def slurm_workers(
     with ExitStack() as stack:
         shared = _shared_folder(stack, folder)
         keywords = _keywords(settings, memory_limit, shared)
-        stack.enter_context(dask.config.set({"distributed.scheduler.allowed-failures": _LOSSES_PER_TASK}))
+        stack.enter_context(
+            dask.config.set(WORKER_CONFIG | {"distributed.scheduler.allowed-failures": _LOSSES_PER_TASK})
+        )
         try:
             cluster = stack.enter_context(SLURMCluster(**keywords))
         except (ValueError, TypeError, RuntimeError) as error:

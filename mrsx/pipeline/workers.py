@@ -17,9 +17,16 @@ Function = Callable[[Any, Item], Any]
 _MOST_THREADS = 4  # they overlap only in the compiled steps, so more cores need --workers
 _AHEAD = 3  # tasks that wait for each worker
 _MOST_IN_A_TASK = 8  # items
-_LEAST_TASKS = 32  # for each worker, before items share a task
+_LEAST_TASKS = 6  # that are left for each worker, while items share a task
 WORKER_CONFIG = {
+    # Dask watches itself many times a second, for a dashboard that these clusters do not have.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "5s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.work-stealing-interval": "1s",
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in MALLOC.items()},
 }
 WORKER_ENVIRONMENT = {
@@ -102,6 +109,11 @@ class Workers:
             for future in running:
                 future.cancel()
 
+    def _next_batch(self, waiting: deque[Item]) -> list[Item]:
+        """A task costs the client milliseconds, so items share one. Towards the end they go singly, to end together."""
+        size = max(1, min(_MOST_IN_A_TASK, len(waiting) // (_LEAST_TASKS * self.count)))
+        return [waiting.popleft() for _ in range(size)]
+
     def _submit(self, *call: Any) -> Any:
         from distributed.client import ClosedClientError
 
@@ -114,16 +126,15 @@ class Workers:
         """Only a few tasks for each worker wait at a time, so the scheduler's load does not grow with the cohort."""
         from distributed import KilledWorker, as_completed
 
-        size = max(1, min(_MOST_IN_A_TASK, len(items) // (_LEAST_TASKS * self.count)))
-        waiting = deque(items[first : first + size] for first in range(0, len(items), size))
+        waiting, suspects = deque(items), deque[Item]()
         # A task and not scattered data, so that the scheduler can make it again if its worker is lost.
         sent = self._submit(_unchanged, _Boxed(shared))
         running: dict[Any, Sequence[Item]] = {}
         finished = as_completed(loop=self.client.loop)
         try:
-            while waiting or running:
-                while waiting and len(running) < _AHEAD * self.count:
-                    batch = waiting.popleft()
+            while waiting or suspects or running:
+                while (waiting or suspects) and len(running) < _AHEAD * self.count:
+                    batch = [suspects.popleft()] if suspects else self._next_batch(waiting)
                     future = self._submit(_call_each, function, sent, _Boxed(batch))
                     running[future] = batch
                     finished.add(future)
@@ -135,7 +146,7 @@ class Workers:
                     yield from zip(batch, future.result(), strict=True)
                 except KilledWorker:
                     if len(batch) > 1:  # only one of them may be to blame
-                        waiting.extend([item] for item in batch)
+                        suspects.extend(batch)
                     else:
                         yield (
                             batch[0],

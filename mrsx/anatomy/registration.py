@@ -15,6 +15,7 @@ from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 
 from mrsx.anatomy.libraries import template, to_itk
+from mrsx.anatomy.shading import evened
 from mrsx.errors import input_error
 from mrsx.formats.volumes import Array, Volume
 from mrsx.kernels.warps import Field, Warp, grid_points, sample, transformed
@@ -26,8 +27,10 @@ _PITCHES = (-45, -30, -15, 0, 15, 30, 45)  # degrees by which the chin may be ra
 _SIZES = (0.86, 0.95)  # of a head, over the template's
 _MOST_STARTS = 5
 _GOOD_START = 0.5
-_SPLINE_SPACING = 16.0  # mm
-_SHADING = 4.0  # voxels of 4 mm
+_SPLINE_SPACING = 20.0  # mm
+_STIFFNESS = 100.0  # the weight of the spline's bending energy
+_CUBE = 24  # voxels of the template
+_LEAST_IN_CUBE = 400
 _ELASTIX = threading.Lock()  # it keeps its log in globals
 _NOT_A_T1 = "Give a T1-weighted image of the whole brain with a correct header, or your own transform."
 
@@ -82,12 +85,10 @@ def _parameters(kind: str, shrink: Sequence[int], steps: int, seed: int) -> Any:
     import SimpleITK
 
     settings: dict[str, Any] = {
-        "Registration": ["MultiResolutionRegistration"],
-        "Metric": ["AdvancedMattesMutualInformation"],
         "FixedImagePyramidSchedule": np.repeat(shrink, 3),
         "MovingImagePyramidSchedule": np.repeat(shrink, 3),
         "MaximumNumberOfIterations": [steps],
-        "NumberOfSpatialSamples": [3000 if kind == "bspline" else 2000],
+        "NumberOfSpatialSamples": [2000],
         "ImageSampler": ["RandomSparseMask"],
         "AutomaticTransformInitialization": ["false"],
         "ASGDParameterEstimationMethod": ["DisplacementDistribution"],
@@ -95,6 +96,9 @@ def _parameters(kind: str, shrink: Sequence[int], steps: int, seed: int) -> Any:
         "RandomSeed": [seed % 2**31 + 1],
         "ResampleInterpolator": ["FinalLinearInterpolator"],
     }
+    if kind == "bspline":
+        settings["Metric"] = ["AdvancedMattesMutualInformation", "TransformBendingEnergyPenalty"]
+        settings["Metric1Weight"] = [_STIFFNESS]
     parameters = SimpleITK.GetDefaultParameterMap(kind, len(shrink), _SPLINE_SPACING)
     for name, values in settings.items():
         parameters[name] = [str(value) for value in values]
@@ -137,17 +141,19 @@ def _field(found: Any) -> Field:
 
 
 def likeness(head: Volume, warp: Warp) -> float:
-    """The correlation of the warped image with the template, in the brain. Slow shading does not count."""
+    """The correlation of the warped image with the template: its median over cubes of the brain, 48 mm wide.
+
+    So neither slow shading nor a lesion counts.
+    """
     fixed = template()
-    t1, brain = fixed.t1[::2, ::2, ::2], fixed.brain[::2, ::2, ::2]
-    warped = np.zeros(t1.shape, np.float32)
-    warped[brain] = sample(head.values, head.affine, warp.to_scanner(transformed(fixed.affine, 2 * np.argwhere(brain))))
-    weight = ndimage.gaussian_filter(brain.astype(np.float32), _SHADING)[brain]
-    details = []
-    for image in (warped, t1 * brain):
-        shading = ndimage.gaussian_filter(image, _SHADING)[brain] / weight
-        details.append(image[brain] / np.maximum(shading, 0.2 * shading.mean() + 1e-9))
-    return float(np.corrcoef(details)[0, 1]) if details[0].std() > 0 else 0.0
+    indices = 2 * np.argwhere(fixed.brain[::2, ::2, ::2])
+    warped = sample(head.values, head.affine, warp.to_scanner(transformed(fixed.affine, indices)))
+    cubes, expected = np.ravel_multi_index(tuple(indices.T // _CUBE), fixed.t1.shape), fixed.t1[tuple(indices.T)]
+    found = []
+    for cube in np.unique(cubes):
+        if np.count_nonzero(inside := cubes == cube) >= _LEAST_IN_CUBE:
+            found.append(np.corrcoef(warped[inside], expected[inside])[0, 1] if np.ptp(warped[inside]) else 0.0)
+    return float(np.median(found))
 
 
 def _is_head_shaped(matrix: Array) -> bool:
@@ -179,8 +185,9 @@ def register(head: Volume, seed: int) -> tuple[Warp, float]:
     fixed = template()
     to_head = np.linalg.solve(head.affine, matrix @ fixed.affine)
     aligned = ndimage.affine_transform(head.values, to_head, output_shape=fixed.t1.shape, order=1)
+    aligned = evened(Volume(head.path, aligned, fixed.affine), ndimage.binary_erosion(fixed.brain))
     try:
-        (spline,) = _elastix(aligned, fixed.affine, [_parameters("bspline", (2, 1, 1), 200, seed)], rim=1)
+        (spline,) = _elastix(aligned, fixed.affine, [_parameters("bspline", (2, 1), 200, seed)], rim=1)
     except RuntimeError:
         raise input_error(head.path, "its registration to MNI152 failed in elastix.", _NOT_A_T1) from None
     warp = Warp((_field(spline), matrix), True)

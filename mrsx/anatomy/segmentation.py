@@ -6,7 +6,8 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from mrsx.anatomy.libraries import from_itk, template, to_itk
+from mrsx.anatomy.libraries import template
+from mrsx.anatomy.shading import onto, receive_field
 from mrsx.errors import input_error
 from mrsx.formats.volumes import Array, Volume
 from mrsx.kernels.warps import Field, Warp, grid_points, sample
@@ -43,26 +44,6 @@ def _template_points(head: Volume, warp: Warp) -> Array:
     return Field(shifts.T.reshape(3, *shape), affine)(grid_points(head.affine, head.values.shape))
 
 
-def _onto(values: Array, affine: Array, target: Volume) -> Array:
-    to_source = np.linalg.solve(affine, target.affine)
-    shape = target.values.shape
-    return ndimage.affine_transform(values, to_source, output_shape=shape, output="f4", order=1, mode="nearest")
-
-
-def _shading(head: Volume, brain: Array) -> Volume:
-    """The logarithm of the receive field, by N4 at 4 mm."""
-    import SimpleITK
-
-    affine, values = head.affine @ np.diag([2.0, 2.0, 2.0, 1.0]), head.values[::2, ::2, ::2]
-    inside = brain[::2, ::2, ::2] & (values > 0.3 * np.median(head.values[brain]))
-    image, n4 = to_itk(np.where(inside, values, 1), affine), SimpleITK.N4BiasFieldCorrectionImageFilter()
-    n4.SetMaximumNumberOfIterations([40, 30, 20])
-    n4.SetNumberOfThreads(1)
-    n4.SetNumberOfWorkUnits(1)
-    n4.Execute(image, to_itk(inside, affine))
-    return Volume(head.path, from_itk(n4.GetLogBiasFieldAsImage(image)), affine)
-
-
 def _class_means(values: Array) -> Array:
     """The intensities of CSF, GM and WM, by k-means. The brightest voxels are vessels and fat, and are left out."""
     counts, edges = np.histogram(values, _BINS, (0, np.percentile(values, 99.5)))
@@ -87,7 +68,7 @@ def _brain_mask(t1: Volume, head: Volume, likely: Array) -> Array:
     """The template's brain; or, in an image whose skull is gone already, what was left."""
     if np.count_nonzero(head.values) < _STRIPPED_BELOW * np.count_nonzero(likely > _IN_BRAIN):
         return ndimage.binary_fill_holes(t1.values > 0)
-    return _onto(likely, head.affine, t1) > _IN_BRAIN
+    return onto(likely, head.affine, t1) > _IN_BRAIN
 
 
 def segment(t1: Volume, head: Volume, warp: Warp) -> Tissues:
@@ -96,9 +77,9 @@ def segment(t1: Volume, head: Volume, warp: Warp) -> Tissues:
     likely = sample(ndimage.gaussian_filter(fixed.brain.astype(np.float32), 0.7), fixed.affine, points)
     likely = likely.reshape(head.values.shape)
     part, where = _cropped(t1, Volume(head.path, likely > _IN_BRAIN, head.affine))
-    brain, shading = _brain_mask(part, head, likely), _shading(head, likely > 0.5)
+    brain, field = _brain_mask(part, head, likely), receive_field(head, likely > 0.5)
     smooth = ndimage.gaussian_filter(part.values, _SMOOTHING / np.linalg.norm(part.affine[:3, :3], axis=0), output="f4")
-    values = smooth[brain] / np.exp(_onto(shading.values, shading.affine, part)[brain])
+    values = smooth[brain] / onto(field.values, field.affine, part)[brain]
     means = _class_means(values)
     if not (np.diff(means) > 0.02 * means[2]).all():
         raise input_error(t1.path, "it has no contrast between grey and white matter.", "Give a T1-weighted image.")
@@ -111,6 +92,6 @@ def segment(t1: Volume, head: Volume, warp: Warp) -> Tissues:
         whole[where][brain] = fraction
         volumes.append(Volume(t1.path, whole, t1.affine))
     inside = (likely > 0.5).ravel()
-    own = _onto(volumes[1].values, t1.affine, head).ravel()[inside]
+    own = onto(volumes[1].values, t1.affine, head).ravel()[inside]
     agreement = np.corrcoef(own, sample(fixed.wm, fixed.affine, points[inside]))[0, 1]
     return Tissues((volumes[0], volumes[1], volumes[2]), float(agreement))

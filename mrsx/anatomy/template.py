@@ -175,7 +175,7 @@ def to_template(ds: xr.Dataset, *, spacing: float = mni.SPACING, method: str = "
     points = apply_affine(mni.template_grid(spacing)[0], targets)
     local = voxels.per_voxel(ds, ds.variables["template_affine"])
     inputs = [voxels.good_voxels(ds), local, xr.DataArray(voxels.places(ds), dims=(*VOXEL, "axis"))]
-    if ds.chunks:
+    if any(variable.chunks for variable in ds.variables.values()):
         inputs = [array.chunk(subject=1) for array in inputs]
     outputs = {"holder": (("target",), "int32"), "corners": (("target", "corner"), "int32")}
     outputs["weights"] = ("target", "corner"), "float64"

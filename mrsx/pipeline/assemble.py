@@ -20,13 +20,14 @@ _CHUNK_VOXELS = 4096  # those of small scans together, or some of a large one's
 _MOST_SUBJECTS = 64  # in a chunk
 _SIGNALS_PER_CHUNK = 16  # averaging across subjects takes all subjects at once, and so few voxels
 _INDICES = ("i", "j", "k")
+_HEADER_DIMS = {"subject", "acquisition", "row", "column", "axis"}
 
 Row = tuple[int, str]  # a scan's number in the store, and the place of its part
 
 
 def _is_copied(entry: Mapping[str, Any]) -> bool:
     """Whether the workers write a variable. The others are small."""
-    return "subject" in entry["dims"] and (not entry["coordinate"] or "voxel" in entry["dims"])
+    return "subject" in entry["dims"] and not (entry["coordinate"] and set(entry["dims"]) <= _HEADER_DIMS)
 
 
 def _update_each(mine: dict[str, dict[Any, Any]], theirs: Mapping[str, Mapping[Any, Any]]) -> None:
@@ -234,6 +235,11 @@ def assemble(
         found.sizes["subject"] = len(places)
         if found.is_on_scan:
             found.sizes |= {dim: root.sizes[dim] for dim in ("voxel", "acquisition") if dim in found.sizes}
+            found.labels |= {
+                dim: labels
+                for dim, labels in root.labels.items()
+                if dim in found.labels and found.labels[dim].keys() <= labels.keys()
+            }
         _create(address, paths[name], found, _small_variables(found, root, coordinates), subjects)
     for found in groups.values():
         found.rows = {}

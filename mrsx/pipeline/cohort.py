@@ -11,6 +11,7 @@ from mrsx.pipeline.assemble import assemble
 from mrsx.pipeline.digests import digest_of
 from mrsx.pipeline.folder import COHORT_FILES, PARTIAL, REPORT, STORE, SUMMARY, TABLE, Bucket, Folder
 from mrsx.pipeline.outputs import shown_section
+from mrsx.pipeline.publish import as_shown
 from mrsx.pipeline.stages.error_bars import resamples_of
 from mrsx.pipeline.stages.subsets import column_named
 from mrsx.pipeline.table import STAGES
@@ -43,9 +44,8 @@ def _write_store(cohort: Cohort, failures: Mapping[str, str], digest: str) -> li
                 result = saved.result.drop_attrs(deep=False).assign_attrs(shareable(saved.result.attrs))
                 storable(result).to_zarr(cohort.store, group=group, mode="a", zarr_format=3, consolidated=False)
                 cohort.groups.append(group)
-        failed = {label: without_folders(reason) for label, reason in failures.items()}
         options = json.dumps(cohort.settings.fingerprints)
-        mark_complete(cohort.store, run_hash=digest, run=options, failed=json.dumps(failed))
+        mark_complete(cohort.store, run_hash=digest, run=options, failed=json.dumps(failures))
         if place != STORE:
             swap_in(Path(cohort.store), Path(folder.address(STORE)))
             cohort.store = folder.address(STORE)
@@ -92,11 +92,13 @@ def _write_report(cohort: Cohort, failures: Mapping[str, str], record: Record) -
     viewers = (text.decode() for _, text in members(folder, cohort.places, "viewer.json"))
     with_budget = cohort.places if cohort.gave("error_budget") else []
     budgets = (text.decode() for _, text in members(folder, with_budget, "summaries/error_budget"))
-    folder.write(REPORT, cohort_page(cohort.headers, cohort.columns, failures, run, results, viewers, budgets))
+    headers = [as_shown(header) for header in cohort.headers]
+    folder.write(REPORT, cohort_page(headers, cohort.columns, failures, run, results, viewers, budgets))
 
 
 def write_cohort(cohort: Cohort, failures: Mapping[str, str]) -> Record:
     """Unless it is all there. Returns the record of the finished run: its notes, and what could not be done."""
+    failures = {label: without_folders(reason) for label, reason in failures.items()}
     folder, digest = cohort.folder, _digest(cohort, failures)
     before = folder.recall("complete") or {}
     if before.get("digest") == digest and all(map(folder.exists, (*COHORT_FILES, *before.get("files", ())))):

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -52,8 +52,8 @@ def _cell(text: str) -> str:
     return csv_line([text]) if text else ""
 
 
-def table_text(fit: xr.Dataset, columns: Columns) -> str:
-    """One scan's lines of results.csv, under a header. Columns of words come last."""
+def table_lines(fit: xr.Dataset, columns: Columns) -> Iterator[bytes]:
+    """One scan's lines of results.csv under a header, some at a time. Columns of words come last."""
     numbers = {name: fit.variables[name].values[0] for name in "ijk"} | numbers_among(columns)
     words = {name: values for name, values in columns.items() if name not in numbers}
     endings = [""] * fit.sizes["voxel"]
@@ -61,12 +61,12 @@ def table_text(fit: xr.Dataset, columns: Columns) -> str:
         cells = {text: _cell(text) for text in set(texts)}
         endings = [f"{ending},{cells[text]}" for ending, text in zip(endings, texts, strict=True)]
     label, row = _cell(str(fit["subject"].values[0])), ",%.7g" * len(numbers)
-    lines = [csv_line(["subject", *numbers, *words])]
+    yield f"{csv_line(['subject', *numbers, *words])}\n".encode()
     for first in range(0, len(endings), _ROWS_AT_A_TIME):
         rows = slice(first, first + _ROWS_AT_A_TIME)
         values = np.stack([column[rows] for column in numbers.values()], axis=1).tolist()
-        lines += [
-            label + (row % tuple(cells)).replace("nan", "") + ending
+        lines = [
+            f"{label}{(row % tuple(cells)).replace('nan', '')}{ending}\n"
             for cells, ending in zip(values, endings[rows], strict=True)
         ]
-    return "\n".join(lines) + "\n"
+        yield "".join(lines).encode()

@@ -90,6 +90,8 @@ def _on_every_voxel(result: xr.Dataset | None, layout: xr.Dataset) -> xr.Dataset
 
 
 def _finish(scan: ScanState, stage: Stage, saved: Saved) -> None:
+    if saved.result is not None and any("subject" in each.dims[1:] for each in saved.result.variables.values()):
+        saved.result = saved.result.transpose("subject", ...)
     scan.hold(stage.name, saved)
     if saved.result is not None or stage.run is None:
         with _attempting(scan, stage, saved):

@@ -14,9 +14,10 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from mrsx.errors import input_error
+from mrsx.errors import input_error, name_some, warn
 from mrsx.formats.filenames import safe_names
 from mrsx.pipeline.settings import OPENING
+from mrsx.pipeline.stages.fit import SIMULATING
 from mrsx.pipeline.table import OPTIONS
 from mrsx.schema.anatomy import PLACES
 from mrsx.schema.cohort import COHORT, validate
@@ -149,6 +150,15 @@ def _deal_out(jobs: list[Job], options: dict[str, Any]) -> None:
                 job.options.setdefault(name, value)
 
 
+def _warn_of_two_bases(jobs: list[Job], options: Mapping[str, Any]) -> None:
+    if not (listed := name_some(job.label for job in jobs if "basis" in job.options)):
+        return
+    if "sequence" in options:
+        warn(f"{listed}: a basis is simulated, as --sequence asks, in the place of the one that the manifest names.")
+    elif unused := [name for name in ("basis", *(option.name for option in SIMULATING)) if name in options]:
+        warn(f"{listed}: the manifest names a basis, so the option {unused[0]} does not apply.")
+
+
 def with_catalog(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """If `source` names a catalog entry: what that stands for, and its options under the user's."""
     entry = entry_named(str(source)) if isinstance(source, str | os.PathLike) else None
@@ -175,5 +185,6 @@ def find_inputs(source: Any, options: Mapping[str, Any]) -> Inputs:
         jobs, columns = _from_dataset(source if isinstance(source, xr.Dataset) else open_cohort(source, **opening))
     else:
         jobs, columns = _from_files(source, options)
+    _warn_of_two_bases(jobs, options)
     _deal_out(jobs, options)
     return Inputs(jobs, columns, options)

@@ -3,6 +3,7 @@
 import base64
 import json
 import tempfile
+import threading
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from mrsx.pipeline.stage import Section, Stage
 from mrsx.study.tables import csv_text
 
 RESULT = "result"
+_drawing = threading.Lock()  # matplotlib is not safe among threads
 
 
 @dataclass
@@ -81,5 +83,6 @@ def add_outputs(stage: Stage, view: Any, saved: Saved) -> None:
             stage.write(view, Path(scratch))
             saved.files = files_below(Path(scratch))
     if stage.sections:
-        saved.sections = [_as_record(section) for section in stage.sections(view)]
+        with _drawing:
+            saved.sections = [_as_record(section) for section in stage.sections(view)]
     saved.gave = True

@@ -32,9 +32,9 @@ def write_part(
     place: str,
     header: Mapping[str, Any],
     groups: Mapping[str, xr.Dataset],
-    contents: Mapping[str, str | bytes] | None = None,
+    contents: Mapping[str, str | bytes | Iterator[bytes]] | None = None,
 ) -> None:
-    """`contents` are further members of the archive, by name."""
+    """`contents` are further members of the archive, by name. A large one can come in pieces."""
     layout: dict[str, Any] = {}
     with folder.writing(place) as file, zipfile.ZipFile(file, "w") as archive:
         for group, ds in groups.items():
@@ -52,7 +52,11 @@ def write_part(
                 archive.writestr(f"{group}/{name}", as_json(values.ravel().tolist()) if is_text else values.tobytes())
             layout[group] = {"attrs": ds.attrs, "variables": entries}
         for name, content in (contents or {}).items():
-            archive.writestr(name, content)
+            if isinstance(content, str | bytes):
+                archive.writestr(name, content)
+                continue
+            with archive.open(name, "w", force_zip64=True) as member:
+                member.writelines(content)
         archive.writestr(_LAYOUT, as_json(layout))
         archive.writestr(_HEADER, as_json(header))
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mrsx.formats.export import write_maps
 from mrsx.formats.filenames import safe_names
-from mrsx.pipeline.columns import Columns, columns_of, numbers_among, table_text
+from mrsx.pipeline.columns import Columns, columns_of, numbers_among, table_lines
 from mrsx.pipeline.digests import step_saved_as
 from mrsx.pipeline.folder import (
     PARTIAL,
@@ -29,6 +29,7 @@ from mrsx.pipeline.stages.concentrations import in_mm
 from mrsx.report.pages import scan_page
 from mrsx.report.scan_data import CURVES, overview_of
 from mrsx.report.viewer import viewer_data
+from mrsx.study.store import without_folders
 from mrsx.study.tables import csv_text, summarise
 
 _WRITTEN = "written.json"  # the maps and other files that a part stands for
@@ -66,6 +67,11 @@ def _header(scan: ScanState, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]
         **{name: saved[OPEN].summary[name] for name in ("points", "dwell", "coils")},
         **overview_of(groups[ROOT], groups.get("preprocess")),
     }
+
+
+def as_shown(header: Mapping[str, Any]) -> dict[str, Any]:
+    """For a page, which names files without their folders."""
+    return {**header, "notes": [without_folders(note) for note in header["notes"]]}
 
 
 def _written_before(folder: Folder, name: str) -> dict[str, Any]:
@@ -126,17 +132,17 @@ def publish(scan: ScanState) -> dict[str, Any]:
         {each: fitted.variables[each] for each in (*CURVES, "ppm")}, {PICTURE: fitted[PICTURE].values}
     )
     budget = scan.saved("error_budget").summary if "error_budget" in scan.steps else None
-    viewer = viewer_data(groups, pictures, header, budget or [], scan.result("anatomy"))
+    viewer = viewer_data(groups, pictures, as_shown(header), budget or [], scan.result("anatomy"))
     sections = [shown_section(record) for step in scan.steps for record in scan.saved(step).sections]
 
     before = _written_before(folder, name)
     folder.remove(published_place(name))
     written = {"maps": _write_maps(scan, fit, numbers_among(columns), before["maps"])}
     folder.write(page_place(name), scan_page(viewer, sections))
-    contents = {
+    contents: dict[str, Any] = {
         _WRITTEN: as_json(written | {"files": _write_files(scan, before["files"])}),
         "viewer.json": as_json(viewer),
-        f"tables/{TABLE}": table_text(fit, columns),
+        f"tables/{TABLE}": table_lines(fit, columns),
         f"tables/{SUMMARY}": csv_text(summarise(fit).drop(columns="subject")),
     }
     for step in scan.steps:

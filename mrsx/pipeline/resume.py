@@ -64,7 +64,8 @@ def _look_at(context: Context, job: Job) -> Found:
     if _is_fitted(folder, job.name):
         for step in scan.saved_steps():
             is_other = step.name in missing and scan.steps[step.name].identity != step.identity
-            if is_other and (header_of(folder, scan.place(step)) or {}).get("gave"):
+            is_in_use = header is None or step.name in header["digests"]  # else it was left from a dropped method
+            if is_other and is_in_use and (header_of(folder, scan.place(step)) or {}).get("gave"):
                 found.replaced.append(step.name)
     found.dropped = [name for name in header["shown"] if name not in digests] if header else []
     return found

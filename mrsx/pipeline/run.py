@@ -24,6 +24,7 @@ from mrsx.pipeline.machine import MACHINE
 from mrsx.pipeline.option import Options
 from mrsx.pipeline.preview import dry_run_text, reuse_line
 from mrsx.pipeline.progress import showing
+from mrsx.pipeline.publish import withdraw
 from mrsx.pipeline.resume import Found, Survey, check_ownership, make_way, survey
 from mrsx.pipeline.scan import Context
 from mrsx.pipeline.scans import Header, Task, process
@@ -118,6 +119,9 @@ def _process_scans(
     with showing(len(tasks), progress, workers) as (bar, report):
         for job, outcome in process(context, tasks, workers, report):
             outcomes[job.label] = outcome
+            before = found.scans.get(job.label, Found())
+            if isinstance(outcome, str) and (before.replaced or before.dropped):
+                withdraw(context.folder, job.name)  # its maps and page are those of other options
             bar.end_scan(job.label, 0 if isinstance(outcome, str) else outcome["voxels"])
     ordered = {job.label: outcomes[job.label] for job in jobs}
     headers = {label: outcome for label, outcome in ordered.items() if not isinstance(outcome, str)}

@@ -14,7 +14,7 @@ from mrsx.pipeline import execute
 from mrsx.pipeline.folder import Folder
 from mrsx.pipeline.jobs import Job
 from mrsx.pipeline.progress import Reporter
-from mrsx.pipeline.publish import publish, withdraw
+from mrsx.pipeline.publish import publish
 from mrsx.pipeline.scan import Context, ScanState
 from mrsx.pipeline.signals import Signals, open_unpacked, opening_record, unpack
 from mrsx.pipeline.stage import OPEN
@@ -148,5 +148,4 @@ def process(
     for job, outcome in _outcomes(shared, tasks, workers):
         if isinstance(outcome, BaseException):
             outcome = _reason(context.folder, job, outcome)
-            withdraw(context.folder, job.name)
         yield job, outcome

@@ -1,8 +1,10 @@
-"""The cohort's CSV files, from the rows that each scan's part holds. One scan at a time is in memory."""
+"""The cohort's CSV files, from the rows that each scan's part holds. No table is ever in memory whole."""
 
 import csv
 import io
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -13,30 +15,44 @@ from mrsx.pipeline.parts import open_part
 from mrsx.study.tables import csv_text
 
 
-def members(folder: Folder, places: Sequence[str], name: str, most: int = -1) -> Iterator[tuple[int, bytes]]:
-    """A member of each part that has it, or its first line if `most` bytes are given, with the part's number."""
+def _opened(folder: Folder, places: Sequence[str], name: str) -> Iterator[tuple[int, IO[bytes]]]:
     for n, place in enumerate(places):
         with open_part(folder, place) as part:
             if name in part.NameToInfo:
-                with part.open(name) as file:
-                    yield n, file.read() if most < 0 else file.readline(most)
+                with part.open(name) as member:
+                    yield n, member
+
+
+def members(folder: Folder, places: Sequence[str], name: str) -> Iterator[tuple[int, bytes]]:
+    """A member of each part that has it, with the part's number."""
+    return ((n, member.read()) for n, member in _opened(folder, places, name))
+
+
+def _copy_rows(member: IO[bytes], columns: list[str], file: IO[bytes]) -> None:
+    """From a table with other columns."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    for row in csv.DictReader(io.TextIOWrapper(member, "utf-8", newline="")):
+        writer.writerow(row)
+        file.write(text.getvalue().encode())
+        text.seek(0)
+        text.truncate()
 
 
 def write_table(folder: Folder, places: Sequence[str], name: str) -> None:
     """Under the union of the scans' columns."""
-    headers = dict.fromkeys(line.decode() for _, line in members(folder, places, f"tables/{name}", 2**24))
-    longest_first = sorted(headers, key=len, reverse=True)
+    headers = [member.readline().decode() for _, member in _opened(folder, places, f"tables/{name}")]
+    longest_first = sorted(dict.fromkeys(headers), key=len, reverse=True)
     columns = list(dict.fromkeys(column for header in csv.reader(longest_first) for column in header))
+    whole_header = f"{csv_line(columns)}\n"
     with folder.writing(name, durable=False) as file:
-        file.write(f"{csv_line(columns)}\n".encode())
-        for _, text in members(folder, places, f"tables/{name}"):
-            if len(headers) == 1:
-                file.write(text.partition(b"\n")[2])
-                continue
-            rows = io.StringIO()
-            reader = csv.DictReader(io.StringIO(text.decode(), newline=""))
-            csv.DictWriter(rows, columns, lineterminator="\n").writerows(reader)
-            file.write(rows.getvalue().encode())
+        file.write(whole_header.encode())
+        for header, (_, member) in zip(headers, _opened(folder, places, f"tables/{name}"), strict=True):
+            if header == whole_header:
+                member.readline()
+                shutil.copyfileobj(member, file, 2**22)
+            else:
+                _copy_rows(member, columns, file)
 
 
 def write_summary(folder: Folder, places: Sequence[str], coordinates: Mapping[str, np.ndarray]) -> None:

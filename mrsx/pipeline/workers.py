@@ -129,7 +129,7 @@ class Workers:
         waiting, suspects = deque(items), deque[Item]()
         # A task and not scattered data, so that the scheduler can make it again if its worker is lost.
         sent = self._submit(_unchanged, _Boxed(shared))
-        running: dict[Any, Sequence[Item]] = {}
+        running: dict[Any, list[Item]] = {}
         finished = as_completed(loop=self.client.loop)
         try:
             while waiting or suspects or running:

@@ -23,7 +23,9 @@ VERSION_KEY, COMPLETE_KEY = "mrsx_format_version", "mrsx_complete"
 _BUCKETS = ("s3", "s3a", "gs", "gcs")  # protocols
 _WITH_PATHS = ("basis", "basis_files", "anatomy_files", "catalog_basis", "unreadable")  # attributes
 # From a root to the last slash. A folder's name may hold spaces, but does not end with one.
-_FOLDERS = re.compile(r"""(?<![^\s"'(])(?:/|[A-Za-z]:\\+)(?:[^/\\:"\n]{0,255}[^/\\:"\s](?:/|\\+(?![u"])))+""")
+_FOLDERS = re.compile(
+    r"""(?<![^\s"'(])(?:/|[A-Za-z]:\\+)(?:(?:(?![.;] )[^/\\:"\n]){0,255}[^/\\:"\s](?:/|\\+(?![u"])))+"""
+)
 
 
 def is_url(place: object) -> bool:
@@ -79,8 +81,8 @@ def _may_list(url: str) -> bool:
 def without_folders(text: str) -> str:
     """Each absolute path cut down to its last name. Results get shared, and folders are often named after patients.
 
-    >>> without_folders("/data/Jane Doe/scan.nii: it is empty. See /data/b.nii, or tNAA/tCr.")
-    'scan.nii: it is empty. See b.nii, or tNAA/tCr.'
+    >>> without_folders("/data/Jane Doe/scan.nii: it is empty. See /data/b.nii. Or tNAA/tCr.")
+    'scan.nii: it is empty. See b.nii. Or tNAA/tCr.'
     """
     return _FOLDERS.sub("", text)
 

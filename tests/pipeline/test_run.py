@@ -145,7 +145,9 @@ def test_bad_scans_are_named_and_the_rest_finish(files, tmp_path):
     )
     for text in (said, (tmp_path / "out/report.html").read_text()):
         assert all(word in text for word in ("truncated", "--conjugate", "23NA", "no such file"))
-    assert xr.open_zarr(tmp_path / "out/results.zarr").subject.values.tolist() == ["s1"]
+    stored = xr.open_zarr(tmp_path / "out/results.zarr")
+    assert stored.subject.values.tolist() == ["s1"]
+    assert str(tmp_path) not in str(stored.attrs) + (tmp_path / "out/report.html").read_text()
     cli("run", mirrored, "--conjugate", "-o", tmp_path / "mended")
 
 

@@ -165,22 +165,29 @@ def subset_average(
 ) -> xr.Dataset:
     """The mean and SD over subjects whose spectra are too noisy to fit one by one.
 
-    The spectra are aligned and scaled, those of each subset are averaged, and each average is fitted. Gives
-    `amplitude`, `sd`, `sem`, `ci_low` and `ci_high` (voxel, metabolite), the same for `ratio`, and
-    `subset_amplitude`. The SD holds biology and measurement error together. Scans that share a `participant` are
-    averaged first. `included` shows who took part, and ``attrs["unit"]`` the unit.
+    The spectra are aligned and scaled, those of each subset are averaged, and each average is fitted. Scans that
+    share a `participant` are averaged first.
 
     Parameters
     ----------
+    ds : a cohort of one protocol, with at least two participants.
+    basis : the signals to fit.
     size : subjects in a subset; by default half of them.
+    seed : of the subsets that are drawn; 0 by default.
     scale : by default "water", which gives mM, or unscaled with a warning if there is none. Also "none", the
         arguments of `quantify`, or a factor for each subject (an array, or the name of a coordinate).
-    method : "subsets", "jackknife" or "bootstrap" (over subjects).
-    max_subsets : all subsets are used up to this number, and otherwise this many distinct ones.
+    method : "subsets" (the default), "jackknife" or "bootstrap" (over subjects).
+    max_subsets : all subsets are used up to this number, and otherwise this many distinct ones; 1000 by default.
+    confidence : of the mean's interval; 0.95 by default.
     region, atlas, space : first reduce each subject by `region_average`. Otherwise voxels are matched by affine and
         index, as they are after `to_template`.
-    correspond : voxels of equal index are the same anatomy, though the affines differ.
+    correspond : voxels of equal index are the same anatomy, though the affines differ. False by default.
     options : those of `fit`.
+
+    Returns
+    -------
+    `amplitude`, `sd`, `sem`, `ci_low` and `ci_high` (voxel, metabolite), the same for `ratio`, and `subset_amplitude`.
+    The SD holds biology and measurement error together. `included` shows who took part, and ``attrs["unit"]`` the unit.
 
     >>> import mrsx
     >>> ds = mrsx.simulate_cohort(subjects=6, grid=(1, 1), transients=1)
@@ -207,7 +214,18 @@ def subset_sweep(
     space: str = "scan",
     **options: Any,
 ) -> xr.Dataset:
-    """`subset_average` along a dim `size`: by default 1 to n - 1, in at most 12 steps."""
+    """`subset_average` for several sizes of subset, to see from which size on the result is steady.
+
+    Parameters
+    ----------
+    sizes : subjects in a subset. By default 1 to n - 1, in at most 12 steps.
+    ds, basis, seed, scale, max_subsets, confidence : as for `subset_average`.
+    region, correspond, atlas, space, options : likewise.
+
+    Returns
+    -------
+    The variables of `subset_average`, with the further dim `size`.
+    """
     how = drawing("subsets", max_subsets, seed, confidence)
     members = members_of(ds, basis, scale, in_atlas(region, atlas, space), correspond, options)
     last = max(len(members.labels) - 1, 1)

@@ -111,9 +111,17 @@ def _write_signals(scan: xr.Dataset, signals: xr.DataArray, meta: dict[str, Any]
 
 
 def write_nifti_mrs(ds: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> list[Path]:
-    """Write spectra as NIfTI-MRS, without rejected transients. Masked voxels are zero. Returns the files.
+    """Write spectra as NIfTI-MRS, without rejected transients. Masked voxels are zero.
 
-    `path` is a .nii or .nii.gz file for one subject, or a folder. Water goes beside each, as NAME_water.
+    Parameters
+    ----------
+    ds : a cohort.
+    path : a .nii or .nii.gz file for one subject, or a folder. Water goes beside each scan, as NAME_water.
+    overwrite : False by default. True replaces files that exist.
+
+    Returns
+    -------
+    The files that were written.
     """
     ds, target, paths = validate(ds), Path(path).expanduser(), []
     ending = next((end for end in (".nii.gz", ".nii") if target.name.endswith(end)), None)

@@ -1,4 +1,5 @@
 import io
+import json
 import shutil
 
 import pytest
@@ -6,6 +7,9 @@ from helpers import voxels
 from playwright.sync_api import sync_playwright
 
 import mrsx
+from benchmarks import pages
+from mrsx.pipeline.parts import as_json
+from mrsx.report.pages import scan_page
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="there is no chromium on the PATH")
@@ -50,3 +54,16 @@ def test_every_plot_draws_and_ppm_runs_right_to_left(basis):
         figure.savefig(io.BytesIO(), format="png", dpi=30)
         assert figure.axes[0].has_data()
     assert figures["spectrum"].axes[0].xaxis_inverted()
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="there is no chromium on the PATH")
+def test_a_whole_brain_scan_has_a_small_page_with_true_values_and_leaves_the_report_smaller_still(tmp_path):
+    header, viewer = pages.enlarged((50, 50, 40))
+    (path := tmp_path / "scan.html").write_text(scan_page(json.loads(as_json(viewer))))
+    assert path.stat().st_size < 12e6 and len(pages.cohort_text(header, viewer, 1)) < 1e5
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.goto(path.as_uri())
+        assert "the nearest that this page holds" in page.text_content("#spectrum")
+        median = page.evaluate("numbers(scan.quantities[0].values[0]).slice().sort()[50000]")
+    assert median == pytest.approx(header["values"]["ratio"]["tNAA"], rel=1e-3)

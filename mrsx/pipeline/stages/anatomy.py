@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 
 from mrsx.errors import input_error
 from mrsx.pipeline.option import File, Option, Options
-from mrsx.pipeline.stage import ROOT, CohortView, ScanView, Section, Stage
+from mrsx.pipeline.stage import ROOT, CohortView, Request, ScanView, Section, Stage
 
 TITLE = "Anatomy, regions and the template"
 _FRACTIONS = ("gm", "wm", "csf", "coverage")
@@ -20,12 +21,16 @@ _HAS_EXTRA = all(importlib.util.find_spec(name) for name in ("SimpleITK", "nilea
 
 
 def existing_file(name: str, value: Any) -> Any:
-    """One file for all scans must exist. One of a list is missed only by its own scan."""
-    if isinstance(value, list | tuple):
-        return value
     if not isinstance(value, str | os.PathLike) or not Path(value).expanduser().is_file():
         raise input_error(f"{value!s:.200}", f"there is no such file for {name}.", "Check the path.")
     return Path(value).expanduser().absolute()
+
+
+def check_files(names: tuple[str, ...], request: Request) -> None:
+    """A file that a lone scan lacks is a typing error. In a cohort, it is missed only by its own scan."""
+    for name in names:
+        if len(request.labels) == 1 and isinstance(request.options[name], str | os.PathLike):
+            existing_file(name, request.options[name])
 
 
 def has_anatomy(options: Options) -> bool:
@@ -170,7 +175,8 @@ ANATOMY = Stage(
         Option("anatomy", bool, True, "Use no T1 image, transform or atlas that a manifest or BIDS has."),
     ),
     wanted=has_anatomy,
-    version=1 + 100 * _HAS_EXTRA,  # installing the extra brings a new result
+    check=partial(check_files, ("t1", "transform")),
+    version=2 + 100 * _HAS_EXTRA,  # installing the extra brings a new result
     group=None,
     summary=_summary,
     write=_write,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from mrsx.errors import input_error, name_some, warn
 from mrsx.names import MAIN
 from mrsx.pipeline.option import File, Option, Options
 from mrsx.pipeline.stage import CohortView, ScanView, Section, Stage
-from mrsx.pipeline.stages.anatomy import ANATOMY, NOISE, PLACEMENT, TITLE, existing_file
+from mrsx.pipeline.stages.anatomy import ANATOMY, NOISE, PLACEMENT, TITLE, check_files, existing_file
 from mrsx.schema.anatomy import RegionStatus
 
 if TYPE_CHECKING:
@@ -203,6 +204,7 @@ REGIONS = Stage(
     reads=("anatomy",),
     wanted=has_atlas,
     implies=lambda options: {"space": "mni"} if options["template_atlas"] else {},
+    check=partial(check_files, ("atlas",)),
     notes=_notes,
     tables=_tables,
     sections=_scan_section,

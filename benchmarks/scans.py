@@ -1,8 +1,9 @@
 """The public scans, and what LCModel or the truth gives for them. The tests use these too."""
 
 import os
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,60 @@ def opened(name: str, **options: Any) -> tuple[xr.Dataset, xr.DataArray]:
     """A scan in memory, and its basis."""
     ds = mrsx.open_cohort(**FILES[name], **options).compute()
     return ds, mrsx.read_basis(BASES[name]) if name in BASES else mrsx.basis_for(ds)
+
+
+SIEMENS = {
+    "brain_3t.IMA": {"tNAA": 1.22, "tCho": 0.21, "Ins": 0.92, "Glx": 1.2},
+    "brain_3t.rda": {"tNAA": 1.22, "tCho": 0.21, "Ins": 0.92, "Glx": 1.2},
+    "brain_7t.dcm": {"tNAA": 0.83, "tCho": 0.24},
+}
+SITES = ("GE", "Philips", "Siemens")
+REAL = (*FILES, *SIEMENS, *SITES, "mrsi_3d")
+
+
+class Real(NamedTuple):
+    """A real scan with one averaged signal in each voxel, and what fits it."""
+
+    ds: xr.Dataset
+    basis: xr.DataArray
+    options: dict[str, Any]
+
+    def fit(self, ds: xr.Dataset | None = None) -> xr.Dataset:
+        return (self.ds if ds is None else ds).mrsx.fit(self.basis, **self.options)
+
+
+@cache
+def real(name: str) -> Real:
+    """One of `REAL`. Of mrsi_3d it has the middle of the box, in the middle slice."""
+    if name in FILES:
+        ds, basis = opened(name)
+        ds = ds.mrsx.preprocess(referencing=False, water_removal=False, eddy_currents=False)
+        return Real(ds.drop_vars(["water", "ecc"], errors="ignore"), basis, {})
+    if name in SITES:
+        rows = pd.read_csv(DATA / "three_sites/study.csv").query("site == @name")
+        ds = mrsx.open_cohort([DATA / "three_sites" / file for file in rows["file"]]).compute()
+        return Real(ds, mrsx.read_basis(DATA / "three_sites" / rows["basis"].iloc[0]), {"window": (0.5, 4.0)})
+    if name == "mrsi_3d":
+        ds = mrsx.open_cohort(DATA / "mrsi_3d/mrsi.nii.gz")
+        middle = (abs(ds["i"] - 6.5) < 2) & (abs(ds["j"] - 6.5) < 2) & (ds["k"] == 1)
+        ds = ds.isel(voxel=np.flatnonzero(middle.values[0])).compute()
+    else:
+        ds = mrsx.open_cohort(DATA / "siemens" / name).compute()
+    return Real(ds, mrsx.basis_for(ds), {})
+
+
+def compared(fit: xr.Dataset) -> pd.DataFrame:
+    """The ratios of `COMPARED`, with a row for each voxel under its subject's label."""
+    ratios = fit["ratio"].sel(metabolite=COMPARED)
+    return pd.DataFrame(ratios.values.reshape(-1, 4), fit["subject"].values.repeat(fit.sizes["voxel"]), COMPARED)
+
+
+def three_sites() -> pd.DataFrame:
+    """Coefficients of variation over the 17 subjects, and the median distance from LCModel, in percent."""
+    ours = pd.concat([compared(real(site).fit()) for site in SITES])
+    theirs = pd.read_csv(DATA / "three_sites/lcmodel.csv", index_col=0).loc[ours.index, COMPARED]
+    rows = {name: 100 * table.std() / table.mean() for name, table in (("CV", ours), ("LCModel's CV", theirs))}
+    return pd.DataFrame(rows | {"distance": _percent(ours, theirs).abs().median()}).T
 
 
 def _percent(ours: Any, theirs: Any) -> Any:

@@ -131,10 +131,10 @@ def blank_outputs(outputs: Outputs, sizes: Mapping[str, int], count: int) -> dic
     }
 
 
-def fill_in(out: Mapping[str, Array], row: int | np.integer, found: Mapping[str, Any]) -> None:
+def fill_in(out: Mapping[str, Array], row: int | np.integer | Array, found: Mapping[str, Any]) -> None:
     """Write those of `found` that are wanted. An array that is shorter than its place leaves padding."""
     for name in out.keys() & found.keys():
-        place: Any = (row, *map(slice, getattr(found[name], "shape", ())))
+        place: Any = (row, *map(slice, getattr(found[name], "shape", ())[np.ndim(row) :]))
         out[name][place] = found[name]
 
 

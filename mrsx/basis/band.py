@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrsx.basis.macromolecules import broad_signal
+from mrsx.basis.macromolecules import CREATINE_CH2, broad_signal
 from mrsx.basis.reference import Signals
 from mrsx.errors import input_error
 from mrsx.kernels.fft import supported_length
@@ -81,8 +81,10 @@ def echo_rows(basis: Signals, axes: Axes) -> list[int]:
 
 
 def _delayed(basis: Signals, row: int, start: float) -> Array:
-    """The signals from `start` on. A basis that does not record its own start is taken to share the scan's."""
+    """The signals from `start` on. A basis that does not record its start shares the scan's, or else shows 0."""
     values, delay = basis.values[row], start - basis.start[row]
+    if np.isnan(delay) and start > 0 and basis.starts_at_top(start):
+        delay = start
     if not abs(delay) > 1e-7:
         return values
     if delay < 0:
@@ -117,11 +119,14 @@ def band_spectra(basis: Signals, row: int, added: list[str], axes: Axes, start: 
     spectra *= basis.dwell / axes.dwell / stretch
     if basis.kind == "file":  # LCModel's bases often carry a marker at 0 ppm, which no scan has
         spectra[[is_metabolite(name) for name in basis.names]] *= 1 - np.exp(-((ppm / 0.15) ** 4))
-    if added:
+    if broad := [name for name in added if name != CREATINE_CH2]:
         tau, cycles = start + np.arange(axes.points) * axes.dwell, bins / (2 * axes.points)
-        broad = np.stack([broad_signal(name, tau, axes.frequency, axes.centre) for name in added])
-        extra = _chirp(broad, cycles[0], cycles[1] - cycles[0], len(bins)).real
+        signals = np.stack([broad_signal(name, tau, axes.frequency, axes.centre) for name in broad])
+        extra = _chirp(signals, cycles[0], cycles[1] - cycles[0], len(bins)).real
         spectra = np.concatenate([spectra, extra * np.nan_to_num(singlet.per_proton, nan=1.0)])
+    if CREATINE_CH2 in added:
+        creatine = spectra[[n for n, name in enumerate(basis.names) if name in ("Cr", "PCr", "tCr")]].mean(axis=0)
+        spectra = np.vstack([spectra, -creatine * np.exp(-(((ppm - 3.92) / 0.4) ** 4))])
     return spectra
 
 

@@ -1,7 +1,8 @@
 """Broad signals of macromolecules and lipids, for a basis that has none.
 
-Positions, widths, proton counts and ratios are the defaults of LCModel 6.3 (Provencher, LCModel manual,
-section 11.7; Seeger et al., Magn Reson Med 2003, 49:19).
+Positions, proton counts and ratios are the defaults of LCModel 6.3 (Provencher, LCModel manual, section 11.7;
+Seeger et al., Magn Reson Med 2003, 49:19). Widths lie midway between its least and its expected ones. MM23 and MM32
+are ours, for the resonances under Glx and choline (Cudalbu et al., NMR Biomed 2021, 34:e4393).
 """
 
 from collections.abc import Sequence
@@ -20,26 +21,21 @@ class Broad(NamedTuple):
 
 
 BROAD = {
-    "MM09": Broad(((0.91, 0.14, 3),), 0.02, 0.015),
-    "MM12": Broad(((1.21, 0.15, 2),), 0.01, 0.02),
-    "MM14": Broad(((1.43, 0.17, 2),), 0.02, 0.02),
-    "MM17": Broad(((1.67, 0.15, 2),), 0.03, 0.02),
-    "MM20": Broad(((2.08, 0.15, 1.33), (2.25, 0.2, 0.33), (1.95, 0.15, 0.33), (3.0, 0.2, 0.4)), 0.005, 0.01),
-    "Lip09": Broad(((0.89, 0.14, 3),), 0.02, 0.035),
-    "Lip13a": Broad(((1.28, 0.15, 2),), 0.01, 0.035),
+    "MM09": Broad(((0.91, 0.155, 3),), 0.02, 0.015),
+    "MM12": Broad(((1.21, 0.175, 2),), 0.01, 0.02),
+    "MM14": Broad(((1.43, 0.185, 2),), 0.02, 0.02),
+    "MM17": Broad(((1.67, 0.16, 2),), 0.03, 0.02),
+    "MM20": Broad(((2.08, 0.165, 1.33), (2.25, 0.215, 0.33), (1.95, 0.165, 0.33), (3.0, 0.215, 0.4)), 0.005, 0.01),
+    "MM23": Broad(((2.28, 0.17, 2),), 0.01, 0.01),
+    "MM32": Broad(((3.21, 0.15, 2),), 0.01, 0.01),
+    "Lip09": Broad(((0.89, 0.165, 3),), 0.02, 0.035),
+    "Lip13a": Broad(((1.28, 0.175, 2),), 0.01, 0.035),
     "Lip13b": Broad(((1.28, 0.089, 2),), 0.01, 0.035),
-    "Lip20": Broad(((2.04, 0.15, 1.33), (2.25, 0.15, 0.67), (2.8, 0.2, 0.87)), 0.005, 0.025),
+    "Lip20": Broad(((2.04, 0.175, 1.33), (2.25, 0.175, 0.67), (2.8, 0.225, 0.87)), 0.005, 0.025),
 }
 
-# Numerator, denominator, expected ratio, and its SD.
-RATIOS = (
-    ("MM12", ("MM09",), 0.3, 0.1),
-    ("MM14", ("MM09",), 0.75, 0.45),
-    ("MM17", ("MM09",), 0.375, 0.3),
-    ("MM20", ("MM09",), 1.5, 0.375),
-    ("Lip09", ("Lip13a", "Lip13b"), 0.267, 0.1),
-    ("Lip20", ("Lip13a", "Lip13b"), 0.15, 0.07),
-)
+# What water suppression takes from the CH2 line of creatine, which lies close to water. It may have either sign.
+CREATINE_CH2 = "-CrCH2"
 
 
 def missing_from(names: Sequence[str]) -> list[str]:

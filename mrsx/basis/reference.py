@@ -47,6 +47,19 @@ class Signals:
         facts = (self.names, self.dwell, self.frequency, self.centre, self.echo_time, self.start, self.kind)
         return hashlib.sha256(self.values.tobytes() + repr(facts).encode()).hexdigest()[:16]
 
+    def starts_at_top(self, rather_than: float) -> bool:
+        """Whether the phase between NAA and creatine fits a start at the echo top better than one that much later."""
+        singlets = {}
+        for name, ppm in _SINGLETS.items():
+            if name in self.names:
+                signal = self.values[0, self.names.index(name)]
+                singlets[name.endswith("NAA")] = ppm, _fit_singlet(signal, self.dwell, self.frequency, self.centre, ppm)
+        (naa_ppm, naa), (creatine_ppm, creatine) = (singlets.get(which, (0.0, None)) for which in (True, False))
+        if naa is None or creatine is None:
+            return False
+        delayed = 2 * np.pi * (creatine_ppm - naa_ppm) * self.frequency * rather_than
+        return bool(np.cos(naa.phase - creatine.phase) > np.cos(naa.phase - creatine.phase - delayed))
+
     def __hash__(self) -> int:
         return hash(self.digest)
 

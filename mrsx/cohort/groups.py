@@ -64,7 +64,7 @@ class _Comparison:
             return out
         sizes = matched_sizes(np.array([found["snr"] for _, found in solved]), counts)
         # One baseline for all, or its choice would pass for a difference between the groups.
-        stiffness = float(np.exp(np.mean(np.log([whole.stiffness for whole in wholes]))))
+        stiffness = float(np.exp(np.mean(np.log([whole.findings.stiffness for whole in wholes]))))
         fits = [
             fit_subsets(self.how, scan, *each, stiffness) for each in zip(groups, wholes, sizes.tolist(), strict=True)
         ]

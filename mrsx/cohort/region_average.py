@@ -14,7 +14,6 @@ from mrsx.checks import number_between
 from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import ScanFitter, map_fits, prepare
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.report import offset_of
 from mrsx.preprocessing.reference import singlet_fitter
 from mrsx.schema.cohort import COHORT, WATER_PPM, stored_transients, usable
 from mrsx.schema.core import VOXEL
@@ -55,9 +54,9 @@ def averaged(ds: xr.Dataset) -> xr.Dataset:
 def _aligned(scan: ScanFitter, transients: Array, place: Any = None, *, to: float | None = None) -> dict[str, Any]:
     """The mean, upright and with its peaks in place on an axis centred at `to`. NaN if it cannot be fitted."""
     mean = scan.average(transients)
-    if not np.isfinite(mean).all() or not mean.any() or (fit := scan.fitter.begin(mean, scan.weight)).mirrored:
+    (hertz,), (phase,) = scan.locate(mean[None], weak=True)
+    if np.isnan(hertz):
         return {}
-    hertz, phase = offset_of(scan.plan, fit)
     hertz += 0 if to is None else (scan.axes.centre - to) * scan.axes.frequency
     tau = scan.sampling.of(scan.rows[:1]).tau(mean.shape[-1])[0]
     return {"aligned": mean[0] * np.exp(-1j * (2 * np.pi * hertz * tau + phase))}

@@ -1,7 +1,7 @@
 """Subset averaging across subjects (Helms, Savic and Dechent 2007)."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,8 @@ from mrsx.cohort.region_average import in_atlas
 from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import SECONDS_PER_REFIT, ScanFitter
 from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.derived import amplitudes, bounds_and_snr, ratios
 from mrsx.kernels.lcm.fitter import Solution
-from mrsx.kernels.lcm.report import amplitudes, ratios, summary
 from mrsx.kernels.subsets import count_of, subject_sd, subset_weights
 from mrsx.schema.subsets import SUBSETS
 
@@ -54,12 +54,10 @@ def _statistics(how: Drawing, values: Array, n: int, size: int, prefix: str) -> 
 
 
 def _bounds(scan: ScanFitter, base: Solution, refits: list[tuple[Array, Array]]) -> dict[str, Array]:
-    found = []
-    for data, x in refits:
-        problem = base.problem._replace(data=data)
-        scan.fitter.evaluate(problem, x)
-        found.append(summary(scan.fitter, replace(base, x=x, problem=problem, fisher=scan.fitter.fisher(problem, x))))
-    return {name: np.mean([each[name] for each in found], axis=0) for name in ("crlb", "snr") if found}
+    if not refits:
+        return {}
+    bounds, snr = zip(*(bounds_and_snr(scan.fitter, base, data, x) for data, x in refits), strict=True)
+    return {"crlb": np.mean(bounds, axis=0), "snr": np.mean(snr, axis=0)}
 
 
 def fit_subsets(
@@ -70,9 +68,13 @@ def fit_subsets(
     weights = subset_weights(n, size, how.max_subsets, how.seed, how.method == "bootstrap")
     # The priors must weigh against a subset's noise, as they would in a fit of that subset alone.
     noise = whole.noise * np.sqrt(n * np.mean((weights**2).sum(axis=1)))
-    base = scan.fitter.fit(spectra.mean(axis=0)[None], scan.weight, noise=noise)
+    base, _ = scan.fitter.fit(spectra.mean(axis=0)[None], scan.weight, noise=noise)
     base = scan.fitter.restiffen(base, stiffness) if np.isfinite(stiffness) else base
-    windows, found, sampled = (scan.windows(base, spectra[:, None]), np.full((len(weights), len(base.x)), np.nan), [])
+    windows, found, sampled = (
+        scan.fitter.windows(base, spectra[:, None]),
+        np.full((len(weights), len(base.x)), np.nan),
+        [],
+    )
     for first in range(0, len(weights), _BATCH):
         batch = np.tensordot(weights[first : first + _BATCH], windows, 1)
         found[first : first + _BATCH] = scan.fitter.refit(base, batch, _TOLERANCE)
@@ -102,7 +104,11 @@ def _voxel(
     for row, wanted in enumerate(sizes):
         fill_in(out, row, {"n_subjects": len(spectra), "included": included})
         if whole is not None:
-            fill_in(out, row, fit_subsets(how, scan, spectra, whole, how.size(wanted, len(spectra)), whole.stiffness))
+            fill_in(
+                out,
+                row,
+                fit_subsets(how, scan, spectra, whole, how.size(wanted, len(spectra)), whole.findings.stiffness),
+            )
     return out
 
 

@@ -19,9 +19,10 @@ from mrsx.errors import input_error
 from mrsx.fitting.options import FitOptions, fit_options
 from mrsx.fitting.plan import make_plan
 from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.baseline import smoother
 from mrsx.kernels.lcm.fitter import Fitter
 from mrsx.kernels.lcm.information import information
-from mrsx.kernels.lcm.model import GAUSS, LORENTZ, Problem
+from mrsx.kernels.lcm.model import GAUSS, LORENTZ
 from mrsx.kernels.lcm.plan import Plan
 from mrsx.names import SUMS, canonical, reported
 from mrsx.schema.basis import make_basis
@@ -66,7 +67,8 @@ class Assumptions:
         shared = {
             name: getattr(self, name) for name in ("t2", "t2_values", "priors", "baseline", "stiffness", "window")
         }
-        return fit_options(**shared, macromolecules=False)
+        # A design is to be judged by what its data hold, and not by what is typical.
+        return fit_options(**shared, macromolecules=False, ratio_priors=False, fixed="lineshape")
 
     def amounts(self, wanted: Sequence[str]) -> dict[str, float]:
         """mM of each signal. A sum's value is shared among its parts as they typically are."""
@@ -112,16 +114,15 @@ class Experiment:
     def information(self) -> tuple[Array, Array]:
         """The Fisher matrix of one scan at each echo time (echo, parameter, parameter), and that of the priors."""
         plan, model, count = self.plan, self.plan.model, len(self.x)
-        smooth, scans = plan.spline.smoother(self.assumptions.stiffness), []
-        problem = Problem(np.zeros((1, 2, len(plan.ppm))), np.ones(1), smooth, plan.ratios * 0, np.zeros(count))
+        smooth, scans = smoother(plan.spline, float(self.assumptions.stiffness)), []
         for e in range(len(self.echo_times)):
-            one = {name: getattr(model, name)[e : e + 1] for name in ("basis", "tau", "elapsed")}
+            one = {name: getattr(model, name)[e : e + 1] for name in ("basis", "tau", "elapsed", "shapes")}
             fitter = Fitter(replace(plan, model=model._replace(**one)))
-            fitter.evaluate(problem, self.x)
-            scans.append(fitter.fisher(problem, self.x))
-        ratios = plan.ratios / (plan.denominators @ self.x[: plan.size])[:, None]
+            scans.append(fitter.fisher(fitter.blank_problem(np.ones(1))._replace(smooth=smooth), self.x))
+        priors = plan.priors
+        ratios = priors.ratios / (priors.denominators @ self.x[: plan.size])[:, None]
         nothing = np.zeros((count, count)), np.zeros((0, count, 0)), smooth
-        return np.array(scans), information(*nothing, ratios, plan.precision)
+        return np.array(scans), information(*nothing, ratios, priors.precision)
 
 
 def _voigt(linewidth: float, frequency: float) -> tuple[float, float]:
@@ -160,7 +161,7 @@ def make_experiment(assumptions: Assumptions, echo_times: Array, wanted: Sequenc
     basis = make_basis(signals, [*own, *broad], **sampling, **spins.attrs)
     axes = Axes(sampling["dwell"], points, a.frequency, WATER_PPM, tuple(echo_times.tolist()), tuple(starts.tolist()))
     plan, noise = make_plan(unpack(basis), axes, a.options(), True), _noise(a, axes.dwell, points)
-    x = plan.start.copy()
+    x = plan.model.mean.copy()
     x[: plan.size] = np.array([amounts[name] for name in plan.names]) * plan.scale / (noise * np.sqrt(points))
     x[plan.size + LORENTZ], x[plan.size + GAUSS] = _voigt(a.linewidth, a.frequency)
     return Experiment(a, echo_times, starts, basis, amounts, plan, x, noise)

@@ -60,7 +60,7 @@ def _relative(experiment: Experiment, name: str) -> Array:
 
 def _criterion(experiment: Experiment, targets: Mapping[str, float]) -> Criterion:
     rows = np.array([100 * np.sqrt(weight) * _relative(experiment, name) for name, weight in targets.items()])
-    return Criterion(*experiment.information(), experiment.plan.free, rows)
+    return Criterion(*experiment.information(), experiment.plan.priors.free, rows)
 
 
 def _reason(experiment: Experiment, scans: Array, bound: float) -> str:
@@ -129,11 +129,16 @@ def _swept(
             plan, found = experiment.plan, work(experiment)
             found["concentration"] = (
                 "metabolite",
-                plan.weights @ experiment.x[: plan.size] * experiment.noise * np.sqrt(plan.points),
+                plan.labels.weights
+                @ experiment.x[: plan.size]
+                * experiment.noise
+                * np.sqrt(experiment.basis.sizes["time"]),
             )
             found["t2"] = (
                 "metabolite",
-                np.pad(1 / experiment.x[-plan.size :], (0, len(plan.weights) - plan.size), constant_values=np.nan),
+                np.pad(
+                    1 / experiment.x[-plan.size :], (0, len(plan.labels.weights) - plan.size), constant_values=np.nan
+                ),
             )
             found = found.assign_coords(echo_time=times, metabolite=np.array(experiment.labels, object))
             results.append(

@@ -70,7 +70,12 @@ def verify_design(
     out = score_design(schedule, target, **assumptions)
     options, plan = asdict(assumed.options()), experiment.plan
     left = np.exp(-times[0] * experiment.x[-plan.size :]) if len(times) == 1 else 1
-    truth = plan.weights @ (experiment.x[: plan.size] * left) * experiment.noise * np.sqrt(plan.points)
+    truth = (
+        plan.labels.weights
+        @ (experiment.x[: plan.size] * left)
+        * experiment.noise
+        * np.sqrt(experiment.basis.sizes["time"])
+    )
     fits = [
         fit(ds, experiment.basis, **options).isel(subject=0)
         for ds in _scans(experiment, counts, whole_number("repeats", repeats, 2), seed)

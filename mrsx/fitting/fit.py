@@ -11,19 +11,23 @@ from mrsx.errors import name_some, warn
 from mrsx.fitting.plan import signal_names
 from mrsx.fitting.scan_fitter import SECONDS_PER_FIT, ScanFitter, Setup, map_fits, prepare, scan_axes
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.report import curves
+from mrsx.kernels.lcm.derived import components
 from mrsx.schema.fit import FIT, MODEL, Status
 
+_LATE = 5e-4  # s
 MIRRORED = (
     "the spectrum fits only when mirrored, so the file has the opposite sign convention. "
     "Open it with conjugate=True (--conjugate), or without that if you gave it."
 )
 
 
-def _fit_voxel(drawn: tuple[str, ...], scan: ScanFitter, transients: Array, place: Array) -> dict[str, Any]:
-    solution, found = scan.solve(scan.average(transients))
-    if solution is not None and drawn:
-        found |= curves(scan.fitter, solution, components="components" in drawn)
+def _fit_voxels(drawn: tuple[str, ...], scan: ScanFitter, transients: Array, places: Array) -> dict[str, Array]:
+    means = scan.average(transients)
+    found = scan.solve_all(means, curves=bool(drawn))
+    if "components" in drawn:
+        blank = np.full((len(scan.counts), scan.plan.size, len(scan.plan.ppm)), np.nan)
+        solutions = (scan.solve(mean)[0] for mean in means)
+        found["components"] = np.array([components(scan.fitter, fit) if fit else blank for fit in solutions])
     return found
 
 
@@ -36,7 +40,7 @@ def fit_with_curves(ds: xr.Dataset, setup: Setup, drawn: tuple[str, ...]) -> xr.
     outputs = outputs_of(FIT, without=skipped) | outputs_of({name: MODEL[name] for name in drawn})
     sizes = {"bin": max(map(len, grids)), "echo": echoes, "signal": len(signals)}
     seconds = SECONDS_PER_FIT * echoes
-    result = map_fits(partial(_fit_voxel, drawn), ds, setup, outputs, sizes=sizes, seconds=seconds)
+    result = map_fits(partial(_fit_voxels, drawn), ds, setup, outputs, sizes=sizes, seconds=seconds, together=True)
     result["signal_per_proton"] = "subject", np.full(len(axes), setup.per_proton)
     result["window"] = (("subject", "end"), np.array([grid[[-1, 0]] if len(grid) else [np.nan] * 2 for grid in grids]))
     if drawn:
@@ -54,28 +58,66 @@ def mirrored_scans(result: xr.Dataset) -> Array:
     return result["subject"].values[counts[0] > counts[1]]
 
 
+def late_start(result: xr.Dataset) -> list[str]:
+    """A sentence on a scan whose clear voxels start well before or after the basis; none for any other."""
+    delays = result["delay"].values[result["status"].values == Status.OK]
+    if not len(delays) or abs(delay := float(np.median(delays))) < _LATE:
+        return []
+    found = f"its phase slope says that it starts {abs(delay) * 1e3:.2f} ms {'later' if delay > 0 else 'earlier'}"
+    return [f"{found} than the basis. The fit allows for that, but is more exact if you give --acquisition-start."]
+
+
 def fit(ds: xr.Dataset, basis: xr.DataArray, **options: Any) -> xr.Dataset:
     """Average each voxel's transients and fit them with a linear combination of the basis. Lazy if `ds` is.
 
-    Gives `amplitude`, `crlb`, `ratio` and `ratio_crlb` (subject, voxel, metabolite), and `snr`, `fwhm`, `misfit`
-    and `status` (subject, voxel), among others. Scans with several echo times are fitted jointly: their
-    amplitudes are those at an echo time of zero, and they get `t2` and `t2_crlb`.
+    Scans with several echo times are fitted jointly. Their amplitudes are those at an echo time of zero.
 
-    Options
+    Parameters
+    ----------
+    ds : Dataset
+        A cohort whose coils are combined.
+    basis : DataArray
+        From `read_basis`, `basis_for`, `simulate_basis` or `peak_basis`.
+    **options
+        Those below. Every method that refits takes them too.
+    window : (float, float), default (0.2, 4.0)
+        The range to fit, in ppm.
+    reference : str, default "tCr"
+        The denominator of the ratios.
+    baseline : bool, default True
+        False fits none.
+    stiffness : float, optional
+        Width of the window in ppm per degree of freedom of the baseline. By default it is chosen for each spectrum.
+    macromolecules : bool, optional
+        Add the macromolecules and lipids that the basis lacks, and a correction of creatine's CH2 line. By default
+        they are added to every basis but a `peak_basis`.
+    priors : bool, default True
+        False drops every prior, and with them the free lineshape and each signal's own shift and damping.
+    ratio_priors : bool, default True
+        False drops only the priors on the amplitudes of glutamine and the weak metabolites, as suits a phantom.
+    fixed : sequence of str, or mapping, default ()
+        Pieces to switch off, or to hold at a value: "phase" (rad), "phase_slope" (rad/ppm), "shift" (ppm),
+        "lorentzian" and "gaussian" (FWHM in Hz), "asymmetry", "signal_shift", "signal_damping" and "lineshape".
+        The last is the free lineshape. Fixing a width or the asymmetry switches it off too.
+    max_shift : float, default 0.4
+        How far to search for the peaks, in ppm.
+    noise : float, optional
+        SD of one channel of the averaged signal per time point. By default it is measured.
+    t2 : {"prior", "known", "free"}, default "prior"
+        How T2 is treated, if there are several echo times.
+    t2_values : mapping, optional
+        T2 in seconds by name, in the place of typical values.
+    signal_per_proton : float, optional
+        The first point of one proton's signal, for a basis with no Cr or NAA to measure it on.
+
+    Returns
     -------
-    window : (0.2, 4.0), in ppm.
-    reference : "tCr", the denominator of the ratios.
-    baseline : True. False fits none.
-    stiffness : ppm of the window per degree of freedom of the baseline; by default chosen for each spectrum.
-    macromolecules : add simulated macromolecules and lipids that the basis lacks. True, except for `peak_basis`.
-    priors : True. False drops every prior, and with them each signal's own shift and damping.
-    fixed : pieces to switch off, or a mapping to their values: "phase" (rad), "phase_slope" (rad/ppm), "shift"
-        (ppm), "lorentzian" and "gaussian" (FWHM in Hz), "asymmetry", "signal_shift" and "signal_damping".
-    max_shift : 0.4, how far to search for the peaks, in ppm.
-    noise : the SD of one channel of the averaged signal per time point; by default measured.
-    t2, t2_values : for several echo times. "prior", "known" or "free"; and seconds by name, if not typical ones.
-    signal_per_proton : the first point of one proton's signal, for a basis with no Cr or NAA to measure it on.
+    Dataset
+        `amplitude`, `crlb`, `ratio` and `ratio_crlb` (subject, voxel, metabolite), and `snr`, `fwhm`, `misfit` and
+        `status` (subject, voxel), among others. Several echo times add `t2` and `t2_crlb`.
 
+    Examples
+    --------
     >>> import mrsx
     >>> ds = mrsx.simulate_cohort(subjects=1, grid=(1, 1), snr=100)
     >>> result = fit(ds, mrsx.basis_for(ds)).compute()
@@ -92,5 +134,19 @@ def fitted_spectra(ds: xr.Dataset, basis: xr.DataArray, **options: Any) -> xr.Da
     """The result of `fit`, and with it `data`, `model`, `baseline`, `residual` and `components` along `ppm`.
 
     Select the voxels first, as in ``ds.isel(subject=[0], voxel=[12])``: they fit the same alone.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A cohort whose coils are combined.
+    basis : DataArray
+        As for `fit`.
+    **options
+        Those of `fit`.
+
+    Returns
+    -------
+    Dataset
+        The variables of `fit`, and the curves (subject, voxel, bin). `components` also has the dim `signal`.
     """
     return fit_with_curves(*prepare(ds, basis, options), tuple(name for name in MODEL if name != "ppm"))

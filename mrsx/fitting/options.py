@@ -10,7 +10,17 @@ from mrsx.checks import positive, ppm_range
 from mrsx.errors import input_error
 from mrsx.names import canonical
 
-PIECES = ("phase", "phase_slope", "shift", "lorentzian", "gaussian", "asymmetry", "signal_shift", "signal_damping")
+PIECES = (
+    "phase",
+    "phase_slope",
+    "shift",
+    "lorentzian",
+    "gaussian",
+    "asymmetry",
+    "signal_shift",
+    "signal_damping",
+    "lineshape",
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class FitOptions:
     stiffness: float | None = None
     macromolecules: bool | None = None
     priors: bool = True
+    ratio_priors: bool = True
     fixed: tuple[tuple[str, float], ...] = ()
     max_shift: float = 0.4
     noise: float | None = None
@@ -36,7 +47,7 @@ def _fixed(value: Any) -> tuple[tuple[str, float], ...]:
     pairs = dict((item, 0.0) if isinstance(item, str) else item for item in items)
     for name, at in pairs.items():
         if name not in PIECES or not np.isfinite(at) or (at != 0 and name in PIECES[5:]):
-            fix = f"Take names from {', '.join(PIECES)}. The last three can only be fixed at 0."
+            fix = f"Take names from {', '.join(PIECES)}. The last four can only be fixed at 0."
             raise input_error("fixed", f"{name!r} cannot be fixed at {at!r}.", fix)
     return tuple(sorted((name, float(at)) for name, at in pairs.items()))
 

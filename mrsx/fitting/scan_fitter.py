@@ -1,4 +1,4 @@
-"""The fitter as a kernel sees it: set up for one scan, and given one voxel's transients at a time.
+"""The fitter as a kernel sees it: set up for one scan, and given its voxels' transients.
 
 Every method that fits goes through `prepare` and `map_fits`.
 """
@@ -18,20 +18,22 @@ from mrsx.basis.reference import Signals, unpack
 from mrsx.errors import InputError, input_error, name_some, warn
 from mrsx.fitting.options import FitOptions, fit_options
 from mrsx.fitting.plan import make_plan, signal_names
+from mrsx.kernels.fft import supported_length
 from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.batch import Fits
+from mrsx.kernels.lcm.derived import offsets
 from mrsx.kernels.lcm.fitter import Fitter, Solution
-from mrsx.kernels.lcm.report import summary
-from mrsx.kernels.lcm.survey import spectra_of
+from mrsx.kernels.lcm.report import ESTIMATES, MEASURES
 from mrsx.names import reported
 from mrsx.schema.cohort import dwell_of, stored_transients, usable
-from mrsx.schema.fit import Status
+from mrsx.schema.fit import FIT, WITH_VALUES, Status
 from mrsx.schema.sampling import Sampling, combined, samplings
 
 SECONDS_PER_FIT = 0.004
 SECONDS_PER_REFIT = 0.0006
 _OTHER_ECHO_TIME = 1e-3
-# Noise alone lets the metabolites explain a chi-square of about this much, and this much more for each.
-_NOISE_EVIDENCE = (25.0, 2.5)
+_PROBED = 64  # points that show whether a transient is empty
+_AT_ONCE = 128  # voxels in one compiled call
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Setup:
 
     def axes(self, sampling: Sampling) -> Axes:
         times, starts = (tuple(column.tolist()) for column in sampling.echoes()[0].T)
-        return Axes(self.dwell, self.points, sampling.frequency, sampling.centre, times, starts)
+        return Axes(self.dwell, supported_length(self.points), sampling.frequency, sampling.centre, times, starts)
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
         result.attrs.update(basis=self.basis.source, basis_hash=self.basis.digest)
@@ -81,39 +83,88 @@ class ScanFitter:
         self.fitter = Fitter(self.plan)
 
     def average(self, transients: Array) -> Array:
-        """(echo, time) from (row, time)."""
+        """(..., echo, time) from (..., row, time). A transient that is all zero was never recorded."""
         if len(self.rows) == len(self.counts):
-            return transients[np.argsort(self.echo)].astype(complex)
-        return np.stack([transients[self.echo == e].mean(axis=0, dtype=complex) for e in range(len(self.counts))])
+            return transients[..., np.argsort(self.echo), :].astype(complex)
+        means = []
+        for e in range(len(self.counts)):
+            own = transients[..., self.echo == e, :] if len(self.counts) > 1 else transients
+            recorded = own[..., :_PROBED].any(axis=-1).sum(axis=-1, keepdims=True)
+            means.append(own.sum(axis=-2, dtype=complex) / np.maximum(recorded, 1))
+        return np.stack(means, axis=-2)
+
+    def solve_all(self, means: Array, *, curves: bool = False) -> dict[str, Array]:
+        """The variables of a fit for each of the averages (voxel, echo, time), and its curves if asked."""
+        status = _faults(means)
+        sound = status == Status.NOT_RUN
+        fits = self.fitter.fit_all(means[sound], self.weight, curves=curves)
+        status[sound] = _outcomes(fits)
+        found = {"status": status}
+        kept = np.isin(status, WITH_VALUES)
+        for name, values in self._variables(fits).items():
+            found[name] = np.full((len(means), *values.shape[1:]), 0 if name == "iterations" else np.nan)
+            found[name][kept] = values[kept[sound]]
+        return found
 
     def solve(self, mean: Array, *, noise: float | None = None) -> tuple[Solution | None, dict[str, Any]]:
-        """Fit an average (echo, time). Gives no solution, and only a status, where there is nothing to report."""
-        if not np.isfinite(mean).all():
-            return None, {"status": Status.NOT_FINITE}
-        if not (mean != mean[:, :1]).any():
-            return None, {"status": Status.EMPTY}
-        fit = self.fitter.fit(mean, self.weight, noise=noise)
-        if fit.mirrored or not np.isfinite(fit.cost):
-            return None, {"status": Status.MIRRORED if fit.mirrored else Status.NOT_FINITE}
-        found = summary(self.fitter, fit)
-        status = Status.LOW_SIGNAL if self._is_weak(fit) else Status.OK if fit.converged else Status.NOT_CONVERGED
-        return fit, found | {"status": status}
+        """Fit one average (echo, time). Gives no solution, and only a status, where there is nothing to report."""
+        if (status := _faults(mean[None])[0]) != Status.NOT_RUN:
+            return None, {"status": status}
+        solution, fits = self.fitter.fit(mean, self.weight, noise=noise)
+        if (status := _outcomes(fits)[0]) not in WITH_VALUES:
+            return None, {"status": status}
+        return solution, {name: values[0] for name, values in self._variables(fits).items()} | {"status": status}
 
-    def _is_weak(self, fit: Solution) -> bool:
-        """Whether the metabolites explain no more than noise, or what the model lacks, would let them."""
-        assert fit.fisher is not None
-        own, size = fit.x[: self.plan.size] * self.plan.metabolites, self.plan.size
-        least = _NOISE_EVIDENCE[0] + _NOISE_EVIDENCE[1] * self.plan.metabolites.sum()
-        return not own @ fit.fisher[:size, :size] @ own > least * max(1.0, np.mean(self.fitter.work.residual**2))
+    def locate(self, means: Array, *, weak: bool = False) -> tuple[Array, Array]:
+        """The frequency (Hz) and phase (rad) of each of the averages (voxel, echo, time), from the first stage alone.
 
-    def locate(self, mean: Array) -> Solution | None:
-        """The first stage alone, which finds shift and phase. None where there are no peaks to go by."""
-        fit = self.fitter.begin(mean, self.weight) if mean.any() else None
-        return None if fit is None or fit.mirrored or not np.isfinite(fit.cost) or self._is_weak(fit) else fit
+        They are NaN where there are no peaks to go by. `weak` accepts peaks that may be noise.
+        """
+        hertz, phase = np.full((2, len(means)), np.nan)
+        sound = _faults(means) == Status.NOT_RUN
+        fits = self.fitter.fit_all(means[sound], self.weight, whole=False)
+        outcomes = _outcomes(fits)
+        found = np.isin(outcomes, WITH_VALUES) & (weak | (outcomes != Status.LOW_SIGNAL))
+        hertz[sound], phase[sound] = np.where(found, offsets(self.plan, fits), np.nan)
+        return hertz, phase
 
-    def windows(self, fit: Solution, signals: Array, echo: Array | None = None) -> Array:
-        """Signals (..., time) as `Fitter.refit` takes them."""
-        return self.fitter.window(spectra_of(signals, fit.lag), fit.lag, fit.angle, fit.noise, echo)
+    def _variables(self, fits: Fits) -> dict[str, Array]:
+        found = dict(zip(ESTIMATES, fits.estimates.swapaxes(0, 1), strict=True))
+        found |= {name: fits.measures[name] for name in FIT if name in (MEASURES.names or ())}
+        findings = fits.findings
+        found |= {
+            "stiffness": findings.stiffness,
+            "lineshape_freedom": findings.shape_scale,
+            "iterations": findings.steps,
+        }
+        if len(fits.curves):
+            data, signals, weighted = (fits.curves * findings.noise[:, None, None, None]).swapaxes(0, 1)
+            residual = weighted / self.weight[:, None]
+            found |= {
+                "data": data,
+                "model": data - residual,
+                "baseline": data - residual - signals,
+                "residual": residual,
+            }
+        return found
+
+
+def _faults(means: Array) -> Array:
+    """(voxel): the status of averages that cannot be fitted, and NOT_RUN for the others."""
+    finite = np.isfinite(means).all(axis=(1, 2))
+    flat = (means == means[..., :1]).all(axis=(1, 2))
+    return np.select([~finite, flat], [Status.NOT_FINITE, Status.EMPTY], Status.NOT_RUN)
+
+
+def _outcomes(fits: Fits) -> Array:
+    found = fits.findings
+    cases = {
+        Status.MIRRORED: found.mirrored,
+        Status.NOT_FINITE: ~np.isfinite(found.cost),
+        Status.LOW_SIGNAL: fits.measures.weak,
+        Status.NOT_CONVERGED: ~found.converged,
+    }
+    return np.select(list(cases.values()), list(cases), Status.OK)
 
 
 PerVoxel = Callable[..., Mapping[str, Any]]
@@ -162,15 +213,23 @@ def prepare(ds: xr.Dataset, basis: Any, options: Mapping[str, Any]) -> tuple[xr.
 
 
 def _each_voxel(shared: Any, fid: Array, place: Array, sampling: Sampling, used: Array, key: Array) -> dict[str, Array]:
-    per_voxel, setup, outputs, sizes = shared
+    per_voxel, setup, outputs, sizes, together = shared
     out = blank_outputs(outputs, sizes, len(fid))
     scan, failure = None, Status.EMPTY
     try:
         scan = ScanFitter(setup, sampling, used, int(key)) if used.any() else None
     except InputError:  # `prepare` has named this scan
         failure = Status.NO_BASIS
-    for v in np.flatnonzero(place[:, 0] >= 0):
-        fill_in(out, v, per_voxel(scan, fid[v, scan.rows], place[v]) if scan else {"status": failure})
+    voxels = np.flatnonzero(place[:, 0] >= 0)
+    if scan is None:
+        fill_in(out, voxels, {"status": failure})
+    elif together:
+        for first in range(0, len(voxels), _AT_ONCE):
+            run = voxels[first : first + _AT_ONCE]
+            fill_in(out, run, per_voxel(scan, fid[np.ix_(run, scan.rows)], place[run]))
+    else:
+        for v in voxels:
+            fill_in(out, v, per_voxel(scan, fid[v, scan.rows], place[v]))
     return out
 
 
@@ -183,12 +242,16 @@ def map_fits(
     seconds: float,
     sizes: Mapping[str, int] | None = None,
     used: xr.DataArray | None = None,
+    together: bool = False,
 ) -> xr.Dataset:
-    """Run ``per_voxel(scan, transients, place)`` on each voxel. What it does not return is NaN, or 0."""
+    """Run ``per_voxel(scan, transients, place)`` on each voxel. What it does not return is NaN, or 0.
+
+    If `together`, it gets and gives runs of voxels, along a first axis.
+    """
     sizes = {"metabolite": len(setup.labels), **(sizes or {})}
     outputs = {name: o for name, o in outputs.items() if setup.has_ratio or not name.startswith("ratio")}
     indices = [ds[name].transpose("subject", "voxel").values for name in "ijk"]
     place = xr.DataArray(np.stack(indices, axis=-1), dims=("subject", "voxel", "axis"))
     inputs = [ds["fid"], place, samplings(ds), usable(ds) if used is None else used, subject_keys(ds)]
-    shared = per_voxel, setup, outputs, sizes
+    shared = per_voxel, setup, outputs, sizes, together
     return setup.label(map_voxels(_each_voxel, inputs, outputs, sizes=sizes, shared=shared, seconds_per_voxel=seconds))

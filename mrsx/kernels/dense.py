@@ -74,6 +74,13 @@ def backward(factor: Array, size: int, vector: Array) -> None:
 
 
 @compiled
+def copy(source: Array, target: Array) -> None:
+    """Fill a vector from the start of another. An assignment to a slice takes a second to compile."""
+    for k in range(unsigned(len(target))):
+        target[k] = source[k]
+
+
+@compiled
 def dot(a: Array, b: Array, size: int) -> float:
     total = 0.0
     for k in range(unsigned(size)):

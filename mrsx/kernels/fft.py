@@ -127,3 +127,23 @@ def geometric(out: Array, first: complex, ratio: complex, count: int) -> None:
         for t in range(whole, count):
             value = complex(out[0, t - 1], out[1, t - 1]) * ratio
             out[0, t], out[1, t] = value.real, value.imag
+
+
+@compiled
+def turned(decay: float, angle: float) -> complex:
+    """exp(-decay + i angle)."""
+    size = np.exp(-decay)
+    return complex(size * np.cos(angle), size * np.sin(angle))
+
+
+@compiled
+def times(a: Array, b: Array, count: int, out: Array) -> None:
+    """The first `count` products of two complex signals. `out` may be either."""
+    like = lanes_of(out)
+    for t in range(0, count - count % width(like), width(like)):
+        p, q, r, s = load(a, 0, t, like), load(a, 1, t, like), load(b, 0, t, like), load(b, 1, t, like)
+        store(out, 0, t, p * r - q * s)
+        store(out, 1, t, p * s + q * r)
+    for t in range(count - count % width(like), count):
+        re, im = a[0, t] * b[0, t] - a[1, t] * b[1, t], a[0, t] * b[1, t] + a[1, t] * b[0, t]
+        out[0, t], out[1, t] = re, im

@@ -8,9 +8,11 @@ import scipy.fft
 import scipy.linalg
 
 from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.recording import TAPERED, ZERO, taper_of
 
 COMPONENTS = 16
 _ABOVE_NOISE = 5.0  # noise alone gives squared singular values of up to about 4 rows * variance
+_LEAST_POINTS = 16
 _SECONDS = 0.52  # of the signal, from which the poles are found
 
 
@@ -64,12 +66,21 @@ def _powers(z: Array, points: int) -> Array:
 
 
 def band_model(signal: Array, dwell: float, bands: Sequence[tuple[float, float]], rank: int) -> Array:
-    """The part of a signal that is made of sinusoids within `bands` (Hz), and no broader than those."""
-    used = min(len(signal), max(256, int(_SECONDS / dwell)))
-    z = poles(signal[:used], min(rank, used // 4))
+    """The part of a signal that is made of sinusoids within `bands` (Hz), and no broader than those.
+
+    The first point may be halved or wild, and the end wrapped or zero-filled. Neither has a say, and zeros stay zeros.
+    """
+    sizes = np.abs(signal)
+    recorded = np.flatnonzero(sizes >= ZERO * sizes[1:].max())[-1] + 1
+    if recorded < _LEAST_POINTS:
+        return np.zeros_like(signal)
+    used = min(int((1 - TAPERED / 2) * recorded), max(256, int(_SECONDS / dwell)))
+    z = poles(signal[1:used], min(rank, used // 4))
     waves = _powers(z, len(signal))
-    gram = waves.conj() @ waves.T
-    amplitudes = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram)), waves.conj() @ signal)
+    waves[:, recorded:] = 0
+    weighted = waves[:, 1:recorded].conj() * taper_of(recorded)[1:]
+    gram = weighted @ waves[:, 1:recorded].T
+    amplitudes = np.linalg.solve(gram + np.diag(1e-10 * np.diag(gram) + 1e-30), weighted @ signal[1:recorded])
     hertz, width = np.angle(z) / (2 * np.pi * dwell), -np.log(np.abs(z) + 1e-300) / (np.pi * dwell)
     inside = [(low < hertz) & (hertz < high) & (width < high - low) for low, high in bands]
     return (amplitudes * np.any(inside, axis=0)) @ waves

@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from mrsx.kernels.cache import KernelCache
+from mrsx.kernels.linking import AsPart, AsWhole
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,17 +24,26 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 unsigned: Any = np.uint64
 # A plain literal would compile its own version of each function that it is passed to.
 integer: Any = np.int64
+truth: Any = np.bool_
+
+
+class _Kernel(CPUDispatcher):
+    """Python calls the kernel itself. Compiled code sees its `part`."""
+
+    part: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.part._numba_type_
 
 
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    options: dict[str, Any] = dict(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
-    # A callee that stays a call exists in several copies, each optimised anew and rounding in its own way. Which one
-    # is linked depends on what the process has loaded or compiled before.
-    options["forceinline"] = True
-    dispatcher: Any = numba.njit(function, **options)
-    dispatcher._cache = KernelCache(function)
-    return cast(Function, dispatcher)
+    options: dict[str, Any] = dict(nopython=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
+    kernel: Any = _Kernel(function, targetoptions=options | {"nogil": True}, pipeline_class=AsWhole)
+    kernel.part = CPUDispatcher(function, targetoptions=options | {"no_cpython_wrapper": True}, pipeline_class=AsPart)
+    kernel._cache = KernelCache(function)
+    return cast(Function, kernel)
 
 
 _lock = threading.Lock()

@@ -1,4 +1,4 @@
-"""Explicit vectors of 64 bytes for compiled code, with +, - and *. LLVM maps them to whatever the processor has.
+"""Explicit vectors of 64 bytes for compiled code, with +, -, * and abs. LLVM maps them to whatever the processor has.
 
 The compiler vectorises a loop by itself only if it is long and touches few arrays. The fitter's are neither.
 `load` returns the kind of value that `like` is, so one function serves for vectors and for single values.
@@ -81,6 +81,33 @@ def store(_: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, row, at, value), generate
+
+
+@intrinsic
+def sum_of(_: Any, lanes: Any) -> Any:
+    """The sum over the lanes, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, count = args[0], lanes.count
+        while count > 1:
+            count //= 2
+            masks = (ir.VectorType(ir.IntType(32), count)(list(range(at, at + count))) for at in (0, count))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@type_callable(abs)
+def _type_of_abs(_: Any) -> Any:
+    return lambda value: value if isinstance(value, Lanes) else None
+
+
+@lower_builtin(abs, Lanes)
+def _abs(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    lanes, kind = signature.return_type, args[0].type
+    name = f"llvm.fabs.v{lanes.count}f{lanes.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -13,12 +13,12 @@ from mrsx.errors import InputError
 from mrsx.fitting.options import fit_options
 from mrsx.fitting.scan_fitter import ScanFitter, Setup
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.report import offset_of
 from mrsx.preprocessing.steps import FID, recorded
 from mrsx.schema.cohort import usable
 from mrsx.schema.sampling import Sampling, combined, samplings
 
 _SINGLETS: dict[str, Any] = {"NAA": [(2.008, 3)], "Cr": [(3.027, 3)], "Cho": [(3.21, 9)], "NAAG": [(2.042, 3)]}
+_AT_ONCE = 128  # voxels
 _OPTIONS = {
     "window": (1.7, 3.35),
     "macromolecules": True,
@@ -36,30 +36,51 @@ def singlet_fitter(sampling: Sampling, points: int) -> ScanFitter | None:
         return None
 
 
+def _from_the_top(fid: Array, sampling: Sampling, used: Array) -> Array:
+    """(voxel, time): the mean of each voxel's first echo, from its top on. Zero if it was recorded later than that."""
+    points = fid.shape[-1]
+    means, seen = np.zeros((len(fid), points), complex), set()
+    for v, rows, start in sampling.signals(fid, used):
+        if v not in seen and start <= sampling.dwell:
+            top = min(round(max(0.0, -start) / sampling.dwell), points // 2)
+            means[v, : points - top] = fid[v, rows, top:].mean(axis=0, dtype=complex)
+        seen.add(v)
+    return means
+
+
 def _reference(shared: None, fid: Array, sampling: Sampling, used: Array) -> dict[str, Array]:
-    dwell, points, out = sampling.dwell, fid.shape[-1], fid.copy()
+    points = fid.shape[-1]
     singlets = singlet_fitter(sampling, points)
-    tau = sampling.tau(points)
     shift, phase = np.full((2, len(fid)), np.nan)
+    if singlets is None:
+        return {"fid": fid, "reference_shift": shift, "reference_phase": phase}
+    out, tau = fid.copy(), sampling.tau(points)
     tau = tau if np.ptp(tau[:, 0]) else tau[:1]
-    for v, voxel in enumerate(fid):
-        _, rows, start = next(sampling.signals(voxel[None], used), (0, None, 0.0))
-        if singlets is None or rows is None or start > dwell:
-            continue
-        top = min(round(max(0.0, -start) / dwell), points // 2)
-        mean = np.pad(voxel[rows, top:].mean(axis=0, dtype=complex), (0, top))
-        if (fit := singlets.locate(mean[None])) is not None:
-            hertz, phase[v] = offset_of(singlets.plan, fit)
-            shift[v] = -hertz / sampling.frequency
-            out[v] *= np.exp(-1j * (2 * np.pi * hertz * tau + phase[v])).astype(np.complex64)
+    for first in range(0, len(fid), _AT_ONCE):
+        run = slice(first, first + _AT_ONCE)
+        hertz, phase[run] = singlets.locate(_from_the_top(fid[run], sampling, used)[:, None])
+        shift[run] = -hertz / sampling.frequency
+        angle = np.nan_to_num(2 * np.pi * hertz)[:, None, None] * tau + np.nan_to_num(phase[run, None, None])
+        angle = angle.astype(np.float32)
+        out[run] *= np.cos(angle) - 1j * np.sin(angle)
     return {"fid": out, "reference_shift": shift, "reference_phase": phase}
 
 
 def reference_spectra(ds: xr.Dataset) -> xr.Dataset:
     """Shift and phase each voxel so that NAA, creatine and choline stand upright where they belong.
 
-    Leaves `reference_shift` and `reference_phase`, which are NaN where the singlets were not found and nothing
-    was changed. The fit needs none of this; plots and averages over voxels do.
+    The fit needs none of this; plots and averages over voxels do.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A cohort whose coils are combined.
+
+    Returns
+    -------
+    Dataset
+        The cohort, with `reference_shift` (ppm) and `reference_phase` (rad). They are NaN where the singlets were
+        not found and nothing was changed.
     """
     ds, one = combined(ds), ((), "float32")
     outputs = {"fid": FID, "reference_shift": one, "reference_phase": one}

@@ -54,10 +54,29 @@ def remove_water(
     lipid_band: tuple[float, float] = (-0.2, 1.75),
     components: int = COMPONENTS,
 ) -> xr.Dataset:
-    """Remove residual water by HSVD, and lipid if asked, where they stand above the metabolites. Leaves `removed`.
+    """Remove residual water by HSVD, and lipid if asked, where they stand above the metabolites.
 
-    The bands are in ppm, so reference the spectra first. Removing lipid removes lactate and alanine with it.
     The differences between transients outside the bands are kept.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A cohort whose coils are combined. The bands are in ppm, so reference its spectra first.
+    water : bool, default True
+        Remove what lies in `water_band`.
+    lipid : bool, default False
+        Remove what lies in `lipid_band`. Lactate and alanine go with it.
+    water_band : (float, float), default (4.2, 5.2)
+        In ppm.
+    lipid_band : (float, float), default (-0.2, 1.75)
+        In ppm.
+    components : int, default 16
+        The most damped sinusoids to model a signal with.
+
+    Returns
+    -------
+    Dataset
+        The cohort, with `removed`: the height of what was taken out over that of the metabolites.
     """
     ds = combined(ds)
     bands = {

@@ -48,4 +48,5 @@ QUANTITIES = {
     "tissue_assumed": Variable(VOXEL, "bool", "", "the voxel had no fractions, so typical ones were used", fill=False),
     "water_status": Variable(VOXEL, "uint8", "", "outcome of water scaling", fill=0, attrs=_FLAGS),
     "quality": Variable(VOXEL, "bool", "", "passes the limits on SNR, linewidth and residual", fill=False),
+    "reason": Variable(VOXEL, "object", "", "why a voxel fails quality, in words", fill=""),
 }

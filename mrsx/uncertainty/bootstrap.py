@@ -20,9 +20,9 @@ from mrsx.fitting.scan_fitter import (
     prepare,
 )
 from mrsx.kernels.jit import Array
+from mrsx.kernels.lcm.derived import amplitudes, freedom, ratios
 from mrsx.kernels.lcm.fitter import Solution
-from mrsx.kernels.lcm.model import PHASE, PHASE_SLOPE
-from mrsx.kernels.lcm.report import amplitudes, ratios
+from mrsx.kernels.lcm.model import PHASE_SLOPE
 from mrsx.kernels.resampling import draw_residuals, draw_weights, spread_of, units_of, with_dispersion
 from mrsx.schema.cohort import stored_transients, usable
 from mrsx.schema.errors import BOOTSTRAP
@@ -72,19 +72,21 @@ def _refit_all(how: Resampling, scan: ScanFitter, base: Solution, batches: Itera
     if scan.setup.has_ratio:
         # A resample with no reference has an infinite ratio, which must count.
         out |= _spreads(how, ratios(scan.plan, values), "ratio_")
-        if np.mean(values[:, scan.plan.reference] == 0) > (1 - how.confidence) / 2:
+        if np.mean(values[:, scan.plan.labels.reference] == 0) > (1 - how.confidence) / 2:
             out |= {f"ratio_{name}": np.full(len(values.T), end) for name, end in (("se", np.inf), ("ci_high", np.inf))}
     return out
 
 
 def _by_fitter(how: Resampling, scan: ScanFitter, transients: Array, place: Array) -> dict[str, Any]:
     base, found = scan.solve(scan.average(transients))
-    units, echo, counts = _units(how, scan.rows, scan.sampling)
+    recorded = transients.any(axis=1) | (base is None)
+    transients = transients[recorded]
+    units, echo, counts = _units(how, scan.rows[recorded], scan.sampling)
     found["n_units"] = counts.min()
-    if base is None or counts.max() < 2:
+    if base is None or counts.max() < 2 or len(counts) < len(scan.counts):
         return found
     base = scan.fitter.for_noisier(base, float(np.mean(counts > 1 if how.corrected else 1 - 1 / counts)))
-    windows = scan.windows(base, transients, echo)
+    windows = scan.fitter.windows(base, transients, echo)
     tables = draw_weights(units, echo, how.n_resamples, [how.seed, scan.key], how.corrected)
     return found | _refit_all(how, scan, base, (np.tensordot(weights, windows, 1) for weights in tables))
 
@@ -108,10 +110,11 @@ def _by_residual(how: Resampling, scan: ScanFitter, transients: Array, place: Ar
         return found
     plan, problem = scan.plan, base.problem
     residual = scan.fitter.work.residual / problem.weight[:, None]
-    turn = np.exp(1j * (base.x[plan.size + PHASE] + base.x[plan.size + PHASE_SLOPE] * plan.model.position))
+    turn = np.exp(1j * base.x[plan.size + PHASE_SLOPE] * plan.model.position)
     clean = problem.data[:, 0] + 1j * problem.data[:, 1] - turn * with_dispersion(residual)
-    # The fit has taken some of the noise out of the residual.
-    widened = residual / np.sqrt(max(1 - scan.fitter.freedom(base) / residual.size, 0.1))
+    # The fit has taken some of the noise out of the residual, and the taper some more.
+    independent = residual.size * base.findings.used / base.findings.points
+    widened = residual / (base.findings.scatter * np.sqrt(max(1 - freedom(plan, base) / independent, 0.1)))
 
     def batches() -> Iterator[Array]:
         for drawn in draw_residuals(widened, how.n_resamples, [how.seed, scan.key, *map(int, place)], how.block or 1):

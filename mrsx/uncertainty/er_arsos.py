@@ -12,7 +12,7 @@ from mrsx.checks import number_between
 from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import SECONDS_PER_REFIT, ScanFitter, map_fits, prepare
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.report import amplitudes, lineshape, lineshape_bounds
+from mrsx.kernels.lcm.derived import amplitudes, lineshape, lineshape_bounds
 from mrsx.kernels.ranks import gaussian_ratio, rank_signals, recombine, reliability
 from mrsx.schema.cohort import stored_transients
 from mrsx.schema.errors import ER_ARSOS, LINESHAPE
@@ -45,8 +45,8 @@ def _by_fitter(level: float, scan: ScanFitter, transients: Array, place: Array) 
     base, plain = scan.solve(transients.mean(axis=0, dtype=complex)[None])
     if base is None:
         return plain
-    found, bounds = _filtered(transients, level), lineshape_bounds(scan.fitter, base)
-    refits = scan.fitter.refit(base, scan.windows(base, found["signal"][:, None]))
+    found, bounds = _filtered(transients, level), lineshape_bounds(scan.plan, base)
+    refits = scan.fitter.refit(base, scan.fitter.windows(base, found["signal"][:, None]))
     values = amplitudes(scan.plan, refits, base.noise)
     found |= _statistics(values, len(transients))
     found |= {"plain_amplitude": plain["amplitude"], "crlb": plain["crlb"], "status": plain["status"]}

@@ -12,7 +12,7 @@ from mrsx.checks import positive
 from mrsx.errors import input_error
 from mrsx.fitting.scan_fitter import SECONDS_PER_FIT, ScanFitter, map_fits, prepare
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.report import amplitudes, ratios
+from mrsx.kernels.lcm.derived import amplitudes, ratios
 from mrsx.schema.errors import MODEL_ERROR
 
 FACTORS = (0.5, 0.71, 1.0, 1.41, 2.0)
@@ -22,7 +22,9 @@ def _sweep(trials: Array, relative: bool, scan: ScanFitter, transients: Array, p
     base, found = scan.solve(scan.average(transients))
     if base is None:
         return found
-    fits = [scan.fitter.restiffen(base, stiffness) for stiffness in trials * (base.stiffness if relative else 1)]
+    fits = [
+        scan.fitter.restiffen(base, stiffness) for stiffness in trials * (base.findings.stiffness if relative else 1)
+    ]
     values = amplitudes(scan.plan, np.array([fit.x for fit in fits]), base.noise)
     found |= {"swept_amplitude": values.T, "model_sd": values.std(axis=0, ddof=1)}
     if scan.setup.has_ratio:

@@ -18,9 +18,11 @@ from mrsx.fitting.options import fit_options
 from mrsx.fitting.plan import make_plan
 from mrsx.kernels import dense, fft
 from mrsx.kernels.jit import one_blas_thread
+from mrsx.kernels.lcm.baseline import smoother
 from mrsx.kernels.lcm.descent import bounded_step
 from mrsx.kernels.lcm.fitter import Fitter
-from mrsx.kernels.lcm.model import SHARED, Problem, evaluate
+from mrsx.kernels.lcm.model import SHARED
+from mrsx.kernels.lcm.state import set_soft_ratios
 
 ECHOES = {"one echo": ((0.03,), (0.0,)), "early start": ((0.03, 0.1), (0.0, -0.02))}
 
@@ -29,7 +31,7 @@ def slow_residual(plan, problem, x):
     """(echo, bin), weighted, before the baseline: the equation of model.py, term by term."""
     model, n, rows = plan.model, plan.size, []
     phase, slope, shift, lorentz, gauss, skew = x[n : n + SHARED]
-    own = x[n + SHARED :].reshape(-1, n)
+    own, coefficients = x[n + SHARED : model.first_shape].reshape(-1, n), x[model.first_shape :]
     for e, tau in enumerate(model.tau):
         signal = 0
         for m in range(n):
@@ -37,10 +39,12 @@ def slow_residual(plan, problem, x):
                 1j * own[0, m] * tau - own[1, m] * abs(tau) - (own[2, m] if len(own) > 2 else 0) * model.elapsed[e]
             )
             signal = signal + x[m] * (model.basis[e, m, 0] + 1j * model.basis[e, m, 1]) * np.exp(exponent)
-        signal = signal * np.exp(1j * shift * tau - lorentz * abs(tau) - gauss * tau**2 + 1j * skew * tau**3)
+        envelope = np.exp(-lorentz * abs(tau) - gauss * tau**2 + 1j * skew * tau**3)
+        envelope += sum(c * 1j ** (k % 2) * model.shapes[e, k] for k, c in enumerate(coefficients))
+        signal = signal * envelope * np.exp(1j * (phase + shift * tau)) * problem.taper
         spectrum = np.fft.fft(signal, 2 * len(tau))[model.offset :][: len(plan.ppm)]
-        data = (problem.data[e, 0] + 1j * problem.data[e, 1]) * np.exp(-1j * (phase + slope * model.position))
-        rows.append(problem.weight[e] * (data - spectrum).real)
+        data = (problem.data[e, 0] + 1j * problem.data[e, 1]) * np.exp(-1j * slope * model.position)
+        rows.append(problem.weight[e] * (data + problem.background[e] - spectrum).real)
     return np.array(rows)
 
 
@@ -48,7 +52,9 @@ def whitened(plan, problem, x):
     """The vector whose sum of squares is twice the cost."""
     residual, modes = slow_residual(plan, problem, x), plan.model.spline
     left = residual - (residual @ modes.T * (1 - np.sqrt(1 - problem.smooth))) @ modes
-    priors = np.sqrt(problem.precision) * (x - plan.model.mean), problem.ratios @ x[: plan.size]
+    miss = problem.ratios @ x[: plan.size]
+    yielding = miss * np.sqrt(2 / (1 + np.sqrt(1 + problem.tails * miss**2)))
+    priors = np.sqrt(problem.precision[: len(x)]) * (x - plan.model.mean[: len(x)]), yielding
     return np.concatenate([left.ravel(), *priors])
 
 
@@ -66,17 +72,26 @@ def case(request):
     basis = mrsx.simulate_basis("press", frequency=123.2, metabolites=["NAA", "Cr", "Glu", "Lac"], **timing)
     plan = make_plan(unpack(basis), Axes(5e-4, 1024, 123.2, 4.65, times, starts), fit_options())
     fitter, rng = Fitter(plan), np.random.default_rng(0)
-    x = plan.start + rng.normal(size=len(plan.start)) * 0.3
+    x = plan.model.mean + rng.normal(size=len(plan.model.mean)) * 0.3
     x[: plan.size], x[plan.size + SHARED - 1] = rng.uniform(20, 200, plan.size), 150
     data = rng.normal(size=(len(times), 2, len(plan.ppm)))
+    background = rng.normal(size=data[:, 0].shape)
     weight = np.linspace(1, 0.5, len(times))
-    return fitter, Problem(data, weight, plan.spline.smoother(0.6), fitter.soft_ratios(x), plan.precision), x
+    problem = fitter.blank_problem(weight)._replace(
+        data=data,
+        background=background,
+        taper=np.linspace(1, 0.2, plan.model.tau.shape[1]),
+        smooth=smoother(plan.spline, 0.6),
+        precision=plan.priors.precision,
+    )
+    set_soft_ratios.py_func(plan.priors, x, 1.0, problem)
+    return fitter, problem, x
 
 
 def test_cost_and_gradient_match_the_slow_model(case):
     fitter, problem, x = case
-    gradient, residual = np.empty(len(x)), whitened(fitter.plan, problem, x)
-    assert evaluate(fitter.model, problem, fitter.work, x, gradient) == pytest.approx(residual @ residual / 2, rel=1e-8)
+    gradient, residual = fitter.work.gradient, whitened(fitter.plan, problem, x)
+    assert fitter.evaluate(problem, x) == pytest.approx(residual @ residual / 2, rel=1e-8)
     np.testing.assert_allclose(gradient, residual @ slow_jacobian(fitter.plan, problem, x), rtol=1e-4, atol=1e-5)
 
 
@@ -86,9 +101,12 @@ def test_information_matches_finite_differences(case):
     x[plan.size : plan.size + 2] = 0
     # Data that are the model itself, whose dispersion is the model's response to a phase.
     fitter.evaluate(problem, x)
-    total = fitter.work.total[:, 0] + 1j * fitter.work.total[:, 1]
+    bare, envelope = (part[:, 0] + 1j * part[:, 1] for part in (fitter.work.bare, fitter.work.envelope))
+    total = bare * envelope
     spectra = np.fft.fft(total, 2 * total.shape[-1])[:, plan.model.offset :][:, : len(plan.ppm)]
-    problem = problem._replace(data=np.ascontiguousarray(np.stack([spectra.real, spectra.imag], axis=1)))
+    problem = problem._replace(
+        tails=0 * problem.tails, data=np.ascontiguousarray(np.stack([spectra.real, spectra.imag], axis=1))
+    )
     jacobian = slow_jacobian(plan, problem, x)
     slow = jacobian.T @ jacobian
     scale = np.sqrt(np.outer(np.diag(slow), np.diag(slow)))
@@ -98,12 +116,13 @@ def test_information_matches_finite_differences(case):
 def test_a_fit_ends_where_scipy_finds_nothing_better():
     ds = mrsx.simulate_cohort(1, grid=(1, 1), transients=1, metabolites=["NAA", "Cr", "Glu", "GPC", "Ins"])
     plan = make_plan(unpack(mrsx.basis_for(ds)), Axes(5e-4, 1024, 123.2, 4.65, (0.03,)), fit_options())
-    fit = Fitter(plan).fit(ds.fid.values[0, 0].astype(complex), np.ones(1))
-    start = np.maximum(fit.x, plan.model.lower + 1e-6)
+    fit, _ = Fitter(plan).fit(ds.fid.values[0, 0].astype(complex), np.ones(1))
+    lower = plan.model.lower[: len(fit.x)]
+    start = np.maximum(fit.x, lower + 1e-6)
     best = scipy.optimize.least_squares(
-        lambda x: whitened(plan, fit.problem, x), start, bounds=(plan.model.lower, np.inf), x_scale="jac", max_nfev=30
+        lambda x: whitened(plan, fit.problem, x), start, bounds=(lower, np.inf), x_scale="jac", max_nfev=30
     )
-    assert fit.converged and fit.cost - best.cost < 0.01
+    assert fit.findings.converged and fit.findings.cost - best.cost < 0.01
     np.testing.assert_allclose(fit.x[:5], best.x[:5], rtol=2e-3)
 
 

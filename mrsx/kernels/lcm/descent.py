@@ -6,7 +6,7 @@ may come from another spectrum, and keeps it up to date from gradients alone (BF
 
 import numpy as np
 
-from mrsx.kernels.dense import backward, cholesky, dot, forward, multiply
+from mrsx.kernels.dense import backward, cholesky, copy, dot, forward, multiply
 from mrsx.kernels.jit import Array, compiled, integer, unsigned
 from mrsx.kernels.lcm.model import Model, Problem, Work, evaluate
 
@@ -82,13 +82,14 @@ def descend(
     Changes `x` and `inverse`, and leaves `work` at `x`. Returns the cost, the steps, and whether it converged.
     """
     size, lower, length = len(inverse), model.lower, len(x)
-    gradient, other, trial = np.empty(length), np.empty(length), x.copy()
+    gradient, other, trial = np.empty(length), work.gradient, np.empty(length)
+    copy(x, trial)
     room, step, spare, held = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.bool_)
     for p in range(size):
         held[p] = x[p] <= lower[p] and inverse[p, p] > 0
     cost, slope, share, steps, halvings = np.inf, 0.0, 0.0, -1, 0
     while True:
-        reached = evaluate(model, problem, work, trial, other)
+        reached = evaluate(model, problem, work, trial)
         if steps >= 0 and halvings <= _MOST_HALVINGS and not reached <= cost + 1e-4 * share * slope:
             best = -slope * share / (2 * (reached - cost - share * slope))
             halvings += 1
@@ -108,5 +109,7 @@ def descend(
             converged = abs(slope) < tolerance + _RELATIVE_TOLERANCE * cost
             if converged or steps >= most or not slope < 0:
                 return cost, steps, converged
+            for p in range(size):
+                share = min(share, model.stride[p] / abs(step[p])) if step[p] else share
         for p in range(size):
             trial[p] = lower[p] if held[p] and share == 1 else max(x[p] + share * step[p], lower[p])

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mrsx.kernels.dense import dot, invert, multiply, products
-from mrsx.kernels.fft import fold, transform
-from mrsx.kernels.jit import Array, compiled, integer, unsigned
+from mrsx.kernels.fft import fold, times, transform
+from mrsx.kernels.jit import Array, compiled, integer, truth, unsigned
 from mrsx.kernels.lanes import lanes_of
-from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, SHIFT, SKEW, Model, Work, times
+from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, Model, Work
+from mrsx.kernels.lcm.signals import one_signal
 
 BATCH = 16  # columns transformed together: one vector of singles, and few enough to stay in cache
 RIDGE = 1e-11
@@ -45,27 +46,45 @@ def curvature_space(model: Model) -> Curvature:
 
 
 @compiled
-def _column(
-    p: int, x: Array, tau: Array, elapsed: Array, signals: Array, envelope: Array, total: Array, out: Array
-) -> None:
-    """The derivative of one echo's signal by parameter `p`. Those by phase treat the model as the data."""
-    size, points = len(signals), len(tau)
-    kind, source, scale = p - size, total, 1.0
-    if not size <= p < size + SHARED:
-        m = p if p < size else (p - SHARED) % size
-        times(signals[m], envelope, points, out)
-        if p < size:
-            return
-        kind, source, scale = (SHIFT, LORENTZ, SHARED)[(p - SHARED) // size - 1], out, x[m]
-    turns = kind in (PHASE, PHASE_SLOPE, SHIFT, SKEW)
-    for t in range(unsigned(points)):
+def _pack(signal: Array, factors: Array, scale: float, turns: bool, lane: int, packed: Array) -> None:
+    """Put scale * factors * signal, times i if it `turns`, in one lane of the next batch of transforms."""
+    real, sign = (unsigned(1), -scale) if turns else (unsigned(0), scale)
+    for t in range(unsigned(len(factors))):
+        at = t * unsigned(BATCH) + unsigned(lane)
+        packed[0, at] = sign * factors[t] * signal[real, t]
+        packed[1, at] = scale * factors[t] * signal[unsigned(1) - real, t]
+
+
+@compiled
+def _column(model: Model, work: Work, x: Array, e: int, p: int, powers: Array, lane: int, packed: Array) -> None:
+    """The derivative of one echo's signal by parameter `p`."""
+    _, size, _, points = model.basis.shape
+    source, under, factors, scale, turns = work.bare[e], work.envelope[e], powers[0], 1.0, False
+    if p >= model.first_shape:
+        under, factors, turns = work.carrier[e], model.shapes[e, p - model.first_shape], (p - model.first_shape) % 2 > 0
+    elif size <= p < size + SHARED:
+        kind = p - size
+        under = work.voigt[e] if kind >= LORENTZ else under
+        factors = powers[max(kind - PHASE_SLOPE, 0)]
+        turns = kind != LORENTZ and kind != GAUSS
+    else:
+        m, source = p if p < size else (p - SHARED) % size, work.b
+        own = x[size + SHARED : model.first_shape]
+        one_signal(model.basis[e], model.reach[m], model.tau[e], model.elapsed[e], own, m, source)
+        if p >= size:
+            kind = (p - SHARED) // size  # 1 is the shift, 2 the damping and 3 the rate
+            factors, scale, turns = powers[kind if kind < 3 else 5], x[m], kind == 1
+    times(source, under, points, work.a)
+    _pack(work.a, factors, scale, turns, lane, packed)
+
+
+@compiled
+def _powers(tau: Array, elapsed: Array, out: Array) -> None:
+    """What the derivatives by amplitude, shift, Lorentzian, Gaussian, skew and rate multiply a signal by."""
+    for t in range(len(tau)):
         u = tau[t]
-        factor = scale * (
-            u if kind == SHIFT else -abs(u) if kind == LORENTZ else -u * u if kind == GAUSS
-            else u * u * u if kind == SKEW else -elapsed[t] if kind == SHARED else 1.0
-        )  # fmt: skip
-        re, im = factor * source[0, t], factor * source[1, t]
-        out[0, t], out[1, t] = -im if turns else re, re if turns else im
+        out[0, t], out[1, t], out[2, t] = 1.0, u, -abs(u)
+        out[3, t], out[4, t], out[5, t] = -u * u, u * u * u, -elapsed[t]
 
 
 @compiled
@@ -75,34 +94,30 @@ def differentiate(model: Model, weight: Array, work: Work, x: Array, count: int,
     Sums in single precision serve for a step. A bound needs them `exact`, to tell what cannot be estimated.
     """
     echoes, size, _, points = model.basis.shape
-    position, a, packed, jacobian = model.position, work.a, out.x, out.jacobian
+    position, packed, jacobian = model.position, out.x, out.jacobian
     bins, batch, offset, modes = len(position), integer(BATCH), unsigned(model.offset), len(model.spline)
-    columns, wanted = np.empty(count, np.int64), 0
+    columns, wanted, powers = np.empty(count, np.int64), 0, np.empty((6, points))
     for p in range(count):
         # The slope's column is the phase's, times the position. A signal that is absent has no shift or decay.
-        if p < size + SHARED and p != size + PHASE_SLOPE or p >= size + SHARED and x[(p - SHARED) % size] != 0:
+        if p == size + PHASE_SLOPE or (size + SHARED <= p < model.first_shape and x[(p - SHARED) % size] == 0):
+            jacobian[p].fill(0.0)
+        else:
             columns[wanted] = p
             wanted += 1
-        else:
-            jacobian[p].fill(0.0)
     out.gram.fill(0.0)
     out.overlap.fill(0.0)
     for e in range(echoes):
-        signals, envelope, total = work.signals[e], work.envelope[e], work.total[e]
-        tau, elapsed, scale = model.tau[e], model.elapsed[e], np.float32(weight[e])
+        scale = np.float32(weight[e])
+        _powers(model.tau[e], model.elapsed[e], powers)
         for first in range(0, wanted, BATCH):
-            lanes = unsigned(min(BATCH, wanted - first))
+            lanes = min(BATCH, wanted - first)
+            if lanes < BATCH:
+                packed.fill(0.0)
             for lane in range(lanes):
-                _column(columns[unsigned(first) + lane], x, tau, elapsed, signals, envelope, total, a)
-                for t in range(unsigned(points)):
-                    packed[0, t * unsigned(BATCH) + lane] = a[0, t]
-                    packed[1, t * unsigned(BATCH) + lane] = a[1, t]
-            for lane in range(lanes, unsigned(BATCH)):
-                for t in range(unsigned(points)):
-                    packed[0, t * unsigned(BATCH) + lane] = packed[1, t * unsigned(BATCH) + lane] = 0.0
+                _column(model, work, x, e, columns[first + lane], powers, lane, packed)
             fold(packed, out.y, out.turn, lanes_of(packed))
             spectra = transform(out.y, packed, batch, out.turn)
-            for lane in range(lanes):
+            for lane in range(unsigned(lanes)):
                 row = unsigned(columns[unsigned(first) + lane])
                 for j in range(unsigned(bins)):
                     part, at = (offset + j) & unsigned(1), ((offset + j) >> unsigned(1)) * unsigned(BATCH)
@@ -110,13 +125,12 @@ def differentiate(model: Model, weight: Array, work: Work, x: Array, count: int,
         if count > size + PHASE_SLOPE:
             for j in range(bins):
                 jacobian[size + PHASE_SLOPE, j] = jacobian[size + PHASE, j] * position[j]
-        # The two truth values are not constants, or each would compile a version of its own.
         if exact:
-            products(jacobian, count, jacobian, count, count > 0, np.float64(0), out.gram)
-            products(jacobian, count, out.spline, modes, count < 0, np.float64(0), out.overlap[e])
+            products(jacobian, count, jacobian, count, truth(True), np.float64(0), out.gram)
+            products(jacobian, count, out.spline, modes, truth(False), np.float64(0), out.overlap[e])
         else:
-            products(jacobian, count, jacobian, count, count > 0, np.float32(0), out.gram)
-            products(jacobian, count, out.spline, modes, count < 0, np.float32(0), out.overlap[e])
+            products(jacobian, count, jacobian, count, truth(True), np.float32(0), out.gram)
+            products(jacobian, count, out.spline, modes, truth(False), np.float32(0), out.overlap[e])
 
 
 @compiled

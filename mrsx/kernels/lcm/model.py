@@ -2,11 +2,12 @@
 
 With tau the time since the echo top, each echo's signal is
 
-    exp(i shift tau - lorentz |tau| - gauss tau^2 + i skew tau^3)
+    taper * exp(i phase + i shift tau)
+        * (exp(-lorentz |tau| - gauss tau^2 + i skew tau^3) + sum over k of c_k shape_k(tau))
         * sum over m of amplitude_m basis_m(tau) exp(i shift_m tau - damping_m |tau| - rate_m elapsed)
 
-The real part of its twice zero-filled spectrum is compared with that of the phased data. The spline baseline is
-not a parameter: for a given stiffness it is a linear smoother of the residual.
+The real part of its twice zero-filled spectrum is compared with that of the data, which the phase's slope has turned.
+The spline baseline is not a parameter: for a given stiffness it is a linear smoother of the residual.
 """
 
 from typing import NamedTuple
@@ -14,27 +15,31 @@ from typing import NamedTuple
 import numpy as np
 
 from mrsx.kernels.dense import dot
-from mrsx.kernels.fft import fold, geometric, transform, unfold
+from mrsx.kernels.fft import fold, geometric, times, transform, turned, unfold
 from mrsx.kernels.jit import Array, compiled, integer, unsigned
-from mrsx.kernels.lanes import lanes_of, load, store, width
+from mrsx.kernels.lcm.signals import add_signal_gradients, add_signals, voigt_envelope
 
-# The parameters are the amplitudes, then these, then a shift, a damping and perhaps a rate for each signal.
+# The parameters are the amplitudes, then these, then a shift, a damping and perhaps a rate for each signal. The
+# coefficients of the free lineshape come last. A fit that has no use for them has a shorter vector.
 PHASE, PHASE_SLOPE, SHIFT, LORENTZ, GAUSS, SKEW = range(6)
 SHARED = 6
-_DECAYED = 1e-14  # of the envelope's square. Stopping there saves time, and keeps clear of subnormal numbers.
 
 
 class Model(NamedTuple):
     """What all spectra of a scan share. Complex values have an axis of two: real, imaginary."""
 
     basis: Array  # (echo, signal, 2, time), limited to a band of 2 * time bins round the window
+    reach: Array  # (signal): the points after which nothing is left of each, in eights
     tau: Array  # (echo, time), s
     elapsed: Array  # (echo, time), s: how long T2 has acted beyond what the linewidth accounts for
+    shapes: Array  # (echo, shape, time) of the free lineshape. Even ones are real, and odd ones imaginary.
+    first_shape: int  # the place of their coefficients among the parameters
     turn: Array  # twiddles
     offset: int  # the window's first bin within the band
     position: Array  # (bin), ppm from the middle of the window
     spline: Array  # (mode, bin), orthonormal modes of the baseline
     lower: Array  # (parameter), bounds
+    stride: Array  # (parameter): the longest step. Phase and shift are periodic, and a leap loses the peaks.
     mean: Array  # (parameter), of the Gaussian priors
 
 
@@ -42,127 +47,69 @@ class Problem(NamedTuple):
     """One spectrum, in units of the noise SD."""
 
     data: Array  # (echo, 2, bin)
+    background: Array  # (echo, bin): a smooth part of the data that was set aside, and that the slope does not turn
     weight: Array  # (echo): one over each echo's relative noise
+    taper: Array  # (time): what the data were multiplied by, so that they end smoothly
     smooth: Array  # (mode): the share of each mode of the residual that the baseline takes
     ratios: Array  # (prior, signal): soft constraints, ratios @ amplitudes = 0 +- 1
+    tails: Array  # (prior): each is Gaussian near 0, and pulls no harder once its miss squared passes 1 / tail
     precision: Array  # (parameter): of the Gaussian priors
 
 
 class Work(NamedTuple):
     """Scratch space. After `evaluate` it describes the model at the parameters given."""
 
-    signals: Array  # (echo, signal, 2, time), before amplitudes and the envelope
+    bare: Array  # (echo, 2, time): the sum of the signals, before the envelope
+    voigt: Array  # (echo, 2, time): the envelope without the free lineshape
+    carrier: Array  # (echo, 2, time): the taper, the phase and the shift alone
     envelope: Array  # (echo, 2, time)
-    total: Array  # (echo, 2, time)
+    echoed: Array  # (echo, 2, time): the residual, taken back to the time domain
     phased: Array  # (echo, 2, bin)
     fitted: Array  # (echo, bin), without the baseline
     residual: Array  # (echo, bin), weighted, the baseline removed
     modes: Array  # (echo, mode) of the weighted residual, before the baseline is removed
+    gradient: Array  # (parameter)
     a: Array
     b: Array
-    c: Array
 
 
 def workspace(model: Model) -> Work:
     echoes, _, _, points = model.basis.shape
     modes, bins = model.spline.shape
-    shapes = [model.basis.shape, *[(echoes, 2, points)] * 2, (echoes, 2, bins), *[(echoes, bins)] * 2]
-    return Work(*(np.zeros(shape) for shape in (*shapes, (echoes, modes), *[(2, points)] * 3)))
+    in_time = [(echoes, 2, points)] * 5
+    in_frequency = [(echoes, 2, bins), (echoes, bins), (echoes, bins), (echoes, modes)]
+    return Work(*map(np.zeros, (*in_time, *in_frequency, len(model.lower), (2, points), (2, points))))
 
 
 @compiled
-def _turned(decay: float, angle: float) -> complex:
-    size = np.exp(-decay)
-    return complex(size * np.cos(angle), size * np.sin(angle))
+def real_spectrum(signal: Array, turn: Array, offset: int, spare: Array, out: Array) -> None:
+    """The window's bins of the real part of the twice zero-filled spectrum. Overwrites `signal`."""
+    fold(signal, spare, turn, 0.0)
+    spectrum = transform(spare, signal, integer(1), turn)
+    for j in range(unsigned(len(out))):
+        k = unsigned(offset) + j
+        out[j] = spectrum[k & unsigned(1), k >> unsigned(1)]
 
 
 @compiled
-def envelope_of(tau: Array, shift: float, lorentz: float, gauss: float, skew: float, out: Array) -> int:
-    """The shared envelope, by forward differences of its exponent. Returns the points to use, in eights."""
-    h, points = tau[1] - tau[0], len(tau)
-    value = first = second = complex(0.0)
-    third = _turned(0.0, 6 * skew * h**3)
-    count = points
+def _scale(signal: Array, factors: Array, out: Array) -> None:
+    for t in range(unsigned(len(factors))):
+        out[0, t] = signal[0, t] * factors[t]
+        out[1, t] = signal[1, t] * factors[t]
+
+
+@compiled
+def _add_shapes(shapes: Array, coefficients: Array, carrier: Array, spare: Array, envelope: Array) -> None:
+    points = unsigned(shapes.shape[1])
+    spare.fill(0.0)
+    for k in range(unsigned(len(coefficients))):
+        part, coefficient = k & unsigned(1), coefficients[k]
+        for t in range(points):
+            spare[part, t] += coefficient * shapes[k, t]
+    times(spare, carrier, shapes.shape[1], spare)
     for t in range(points):
-        if t == 0 or tau[t - 1] < 0 <= tau[t]:
-            u, side = tau[t], 1.0 if tau[t] >= 0 else -1.0
-            value = _turned(lorentz * abs(u) + gauss * u * u, shift * u + skew * u**3)
-            decay = side * lorentz * h + gauss * h * (2 * u + h)
-            first = _turned(decay, shift * h + skew * h * (3 * u * u + 3 * u * h + h * h))
-            second = _turned(2 * gauss * h * h, 6 * skew * h * h * (u + h))
-        if t % 8 == 0 and tau[t] > 0 and value.real**2 + value.imag**2 < _DECAYED:
-            count = t
-            break
-        out[0, t], out[1, t] = value.real, value.imag
-        value, first, second = value * first, first * second, second * third
-    for t in range(count, points):
-        out[0, t] = out[1, t] = 0.0
-    return count
-
-
-@compiled
-def times(a: Array, b: Array, count: int, out: Array) -> None:
-    like = lanes_of(out)
-    for t in range(0, count - count % width(like), width(like)):
-        p, q, r, s = load(a, 0, t, like), load(a, 1, t, like), load(b, 0, t, like), load(b, 1, t, like)
-        store(out, 0, t, p * r - q * s)
-        store(out, 1, t, p * s + q * r)
-    for t in range(count - count % width(like), count):
-        re, im = a[0, t] * b[0, t] - a[1, t] * b[1, t], a[0, t] * b[1, t] + a[1, t] * b[0, t]
-        out[0, t], out[1, t] = re, im
-
-
-@compiled
-def _combine(
-    basis: Array, tau: Array, elapsed: Array, x: Array, count: int, signals: Array, total: Array, z: Array
-) -> None:
-    """Give each signal its own shift and decay, and add them up."""
-    size, h, like = len(basis), tau[1] - tau[0], lanes_of(z)
-    early = 0
-    while early < count and tau[early] < 0:
-        early += 1
-    for t in range(total.shape[1]):
-        total[0, t] = total[1, t] = 0.0
-    for m in range(size):
-        amplitude, shift, damping = x[m], x[size + SHARED + m], x[2 * size + SHARED + m]
-        rate = x[3 * size + SHARED + m] if len(x) > 3 * size + SHARED else 0.0
-        first = _turned(damping * tau[0] + rate * elapsed[-1], shift * tau[0])
-        geometric(z, first, _turned(damping * h, shift * h), count)
-        if early:
-            first = _turned(rate * elapsed[0] - damping * tau[0], shift * tau[0])
-            geometric(z, first, _turned((2 * rate - damping) * h, shift * h), early)
-        for t in range(0, count, width(like)):
-            a, b = load(basis, 2 * m, t, like), load(basis, 2 * m + 1, t, like)
-            c, d = load(z, 0, t, like), load(z, 1, t, like)
-            re, im = a * c - b * d, a * d + b * c
-            store(signals, 2 * m, t, re)
-            store(signals, 2 * m + 1, t, im)
-            store(total, 0, t, load(total, 0, t, like) + amplitude * re)
-            store(total, 1, t, load(total, 1, t, like) + amplitude * im)
-
-
-@compiled
-def _add_gradient(
-    signals: Array, tau: Array, elapsed: Array, x: Array, count: int, back: Array, gradient: Array
-) -> None:
-    """`back` is the residual, taken back to the time domain and multiplied by the envelope."""
-    size = len(signals)
-    for m in range(size):
-        plain = turning = decaying = relaxing = 0.0
-        for t in range(unsigned(count)):
-            re = signals[m, 0, t] * back[0, t] - signals[m, 1, t] * back[1, t]
-            im = signals[m, 0, t] * back[1, t] + signals[m, 1, t] * back[0, t]
-            plain += re
-            turning += tau[t] * im
-            decaying += abs(tau[t]) * re
-            relaxing += elapsed[t] * re
-        gradient[m] -= plain
-        gradient[size + SHARED + m] += x[m] * turning
-        gradient[2 * size + SHARED + m] += x[m] * decaying
-        gradient[size + SHIFT] += x[m] * turning
-        gradient[size + LORENTZ] += x[m] * decaying
-        if len(x) > 3 * size + SHARED:
-            gradient[3 * size + SHARED + m] += x[m] * relaxing
+        envelope[0, t] += spare[0, t]
+        envelope[1, t] += spare[1, t]
 
 
 @compiled
@@ -183,63 +130,107 @@ def _remove_baseline(residual: Array, spline: Array, smooth: Array, modes: Array
 
 
 @compiled
-def _prior(mean: Array, precision: Array, ratios: Array, x: Array, gradient: Array) -> float:
-    squares = 0.0
-    for p in range(len(x)):
+def linear_ratios(problem: Problem, x: Array) -> Array:
+    """The Gaussian constraints that pull at `x` as the problem's own do."""
+    out = np.empty(problem.ratios.shape)
+    for row in range(len(out)):
+        miss = dot(problem.ratios[row], x, out.shape[1])
+        factor = 1 / np.sqrt(np.sqrt(1 + problem.tails[row] * miss * miss))
+        for m in range(out.shape[1]):
+            out[row, m] = factor * problem.ratios[row, m]
+    return out
+
+
+@compiled
+def _prior(mean: Array, problem: Problem, x: Array, gradient: Array) -> float:
+    precision, ratios, squares = problem.precision, problem.ratios, 0.0
+    for p in range(unsigned(len(x))):
         gradient[p] = precision[p] * (x[p] - mean[p])
         squares += gradient[p] * (x[p] - mean[p])
     for row in range(len(ratios)):
         miss = dot(ratios[row], x, ratios.shape[1])
-        squares += miss * miss
-        for m in range(ratios.shape[1]):
-            gradient[m] += miss * ratios[row, m]
+        root = np.sqrt(1 + problem.tails[row] * miss * miss)
+        squares += 2 * miss * miss / (1 + root)  # the pseudo-Huber loss
+        for m in range(unsigned(ratios.shape[1])):
+            gradient[m] += miss / root * ratios[row, m]
     return squares
 
 
 @compiled
-def evaluate(model: Model, problem: Problem, work: Work, x: Array, gradient: Array) -> float:
-    """Half the penalised sum of squares at `x`. The gradient costs one more transform, of the residual."""
+def _add_voigt_gradient(pulled: Array, tau: Array, count: int, shared: Array) -> None:
+    lorentz = gauss = skew = 0.0
+    for t in range(unsigned(count)):
+        lorentz += abs(tau[t]) * pulled[0, t]
+        gauss += tau[t] * tau[t] * pulled[0, t]
+        skew += tau[t] * tau[t] * tau[t] * pulled[1, t]
+    shared[LORENTZ] += lorentz
+    shared[GAUSS] += gauss
+    shared[SKEW] += skew
+
+
+@compiled
+def evaluate(model: Model, problem: Problem, work: Work, x: Array) -> float:
+    """Half the penalised sum of squares at `x`. Its gradient costs one more transform, and is left in `work`."""
     echoes, size, _, points = model.basis.shape
-    position, turn, offset, a, b, c = model.position, model.turn, model.offset, work.a, work.b, work.c
-    bins, one = len(position), integer(1)
-    squares = _prior(model.mean, problem.precision, problem.ratios, x, gradient)
-    slope = x[size + PHASE_SLOPE]
-    first = _turned(0.0, -x[size + PHASE] - slope * position[0])
-    step = _turned(0.0, slope * (position[0] - position[1]))
+    position, turn, a, b, gradient = model.position, model.turn, work.a, work.b, work.gradient
+    shared, own, coefficients = x[size:], x[size + SHARED : model.first_shape], x[model.first_shape :]
+    bins = len(position)
+    squares = _prior(model.mean, problem, x, gradient)
+    first_turn = turned(0.0, -shared[PHASE_SLOPE] * position[0])
+    next_turn = turned(0.0, shared[PHASE_SLOPE] * (position[0] - position[1]))
     for e in range(echoes):
-        tau, envelope, total, signals = model.tau[e], work.envelope[e], work.total[e], work.signals[e]
-        phased, fitted, residual, data = work.phased[e], work.fitted[e], work.residual[e], problem.data[e]
-        weight, elapsed = problem.weight[e], model.elapsed[e]
-        count = envelope_of(tau, x[size + SHIFT], x[size + LORENTZ], x[size + GAUSS], x[size + SKEW], envelope)
-        _combine(model.basis[e], tau, elapsed, x, count, signals, total, a)
-        times(total, envelope, count, total)
-        fold(total, a, turn, 0.0)
-        spectrum = transform(a, b, one, turn)
-        geometric(phased, first, step, bins)
-        times(phased, data, bins, phased)
+        tau, elapsed, basis, shapes = model.tau[e], model.elapsed[e], model.basis[e], model.shapes[e]
+        bare, voigt, carrier, envelope = work.bare[e], work.voigt[e], work.carrier[e], work.envelope[e]
+        phased, fitted, residual, echoed = work.phased[e], work.fitted[e], work.residual[e], work.echoed[e]
+        weight, background = problem.weight[e], problem.background[e]
+
+        count = voigt_envelope(
+            tau, shared[PHASE], shared[SHIFT], shared[LORENTZ], shared[GAUSS], shared[SKEW], envelope
+        )
+        _scale(envelope, problem.taper, voigt)
+        _scale(envelope, problem.taper, envelope)
+        if len(coefficients):
+            count = points
+            geometric(
+                carrier,
+                turned(0.0, shared[PHASE] + shared[SHIFT] * tau[0]),
+                turned(0.0, shared[SHIFT] * (tau[1] - tau[0])),
+                count,
+            )
+            _scale(carrier, problem.taper, carrier)
+            _add_shapes(shapes, coefficients, carrier, a, envelope)
+        add_signals(basis, model.reach, tau, elapsed, x, own, count, bare)
+        times(bare, envelope, points, a)
+        real_spectrum(a, turn, model.offset, b, fitted)
+        geometric(phased, first_turn, next_turn, bins)
+        times(phased, problem.data[e], bins, phased)
         for j in range(unsigned(bins)):
-            k = unsigned(offset) + j
-            fitted[j] = spectrum[k & unsigned(1), k >> unsigned(1)]
-            residual[j] = weight * (phased[0, j] - fitted[j])
+            residual[j] = weight * (phased[0, j] + background[j] - fitted[j])
         squares += _remove_baseline(residual, model.spline, problem.smooth, work.modes[e])
 
-        for t in range(points):
-            a[0, t] = a[1, t] = 0.0
-        along = across = 0.0
+        a.fill(0.0)
+        slope = 0.0
         for j in range(unsigned(bins)):
-            k, value = unsigned(offset) + j, weight * residual[j]
-            a[k & unsigned(1), k >> unsigned(1)] = value
-            along += value * phased[1, j]
-            across += value * phased[1, j] * position[j]
-        gradient[size + PHASE] += along
-        gradient[size + PHASE_SLOPE] += across
-        unfold(transform(a, b, one, turn), c, turn)
-        along = across = 0.0
+            slope += residual[j] * phased[1, j] * position[j]
+        for j in range(unsigned(bins)):
+            k = unsigned(model.offset) + j
+            a[k & unsigned(1), k >> unsigned(1)] = weight * residual[j]
+        gradient[size + PHASE_SLOPE] += weight * slope
+        unfold(transform(a, b, integer(1), turn), echoed, turn)
+        times(echoed, bare, count, b)
+        times(b, voigt, count, a)
+        _add_voigt_gradient(a, tau, count, gradient[size:])
+        if len(coefficients):
+            times(b, carrier, count, a)
+            for k in range(len(coefficients)):
+                gradient[model.first_shape + k] += (1.0 if k % 2 else -1.0) * dot(shapes[k], a[k % 2], count)
+        times(b, envelope, count, a)
+        phase = 0.0
         for t in range(unsigned(count)):
-            along += tau[t] ** 2 * (total[0, t] * c[0, t] - total[1, t] * c[1, t])
-            across += tau[t] ** 3 * (total[0, t] * c[1, t] + total[1, t] * c[0, t])
-        gradient[size + GAUSS] += along
-        gradient[size + SKEW] += across
-        times(c, envelope, count, a)
-        _add_gradient(signals, tau, elapsed, x, count, a, gradient)
+            phase += a[1, t]
+        gradient[size + PHASE] += phase
+        times(echoed, envelope, count, a)
+        gradient[size + SHIFT] += add_signal_gradients(
+            basis, model.reach, tau, elapsed, x, own, count, a, gradient, gradient[size + SHARED :]
+        )
     return squares / 2

@@ -1,137 +1,145 @@
 """From a solution to what is reported, in the user's units."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.fitter import Fitter, Solution
-from mrsx.kernels.lcm.information import bounds
-from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, SHARED, SHIFT, SKEW, envelope_of
-from mrsx.kernels.lcm.plan import Plan
-from mrsx.kernels.lcm.survey import half_height_width
+from mrsx.kernels.dense import dot
+from mrsx.kernels.fft import times
+from mrsx.kernels.jit import Array, compiled
+from mrsx.kernels.lcm.information import RIDGE, bounds, covariance
+from mrsx.kernels.lcm.lineshape import Lineshape, line_peak
+from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, SHIFT, SKEW, Model, Work, real_spectrum
+from mrsx.kernels.lcm.plan import Labels, Window
+from mrsx.kernels.lcm.signals import add_signals
+from mrsx.kernels.lcm.state import Findings
 
-_TICKS = np.arange(96.0)
+# Noise alone lets the metabolites explain a chi-square of about this much, and this much more for each.
+_NOISE_EVIDENCE = (25.0, 2.5)
 
-
-def amplitudes(plan: Plan, x: Array, noise: float) -> Array:
-    """(..., label) from parameters (..., parameter)."""
-    return np.einsum("...m,lm->...l", x[..., : plan.size], plan.weights) * noise
-
-
-def ratios(plan: Plan, amplitude: Array) -> Array:
-    """NaN where the reference is zero."""
-    assert plan.reference is not None
-    reference = amplitude[..., plan.reference, None]
-    return amplitude / np.where(reference > 0, reference, np.nan)
-
-
-def offset_of(plan: Plan, fit: Solution) -> tuple[float, float]:
-    """The frequency (Hz) and phase (rad) to take out of the signal to put its peaks upright and in place."""
-    hertz = fit.lag * plan.hertz_per_bin + fit.x[plan.size + SHIFT] / (2 * np.pi)
-    return hertz, (fit.angle + fit.x[plan.size + PHASE] + np.pi) % (2 * np.pi) - np.pi
+# The rows of a table of estimates, each with a value for every label.
+ESTIMATES = ("amplitude", "crlb", "ratio", "ratio_crlb", "t2", "t2_crlb")
+AMPLITUDE, CRLB, RATIO, RATIO_CRLB, T2, T2_CRLB = range(6)
+MEASURES = np.dtype(
+    [
+        *((name, "f8") for name in ("snr", "fwhm", "shift", "phase", "delay", "noise", "misfit", "unexplained")),
+        ("weak", "?"),
+    ],
+    align=True,
+)
+Measures = Any
 
 
-def lineshape(plan: Plan, base: Solution, x: Array) -> dict[str, float]:
-    """Shift (ppm), phase (rad; not wrapped, so that refits can be compared) and FWHM (Hz).
-
-    The signals' own shifts and dampings count by the square of their size.
-    """
-    size = plan.size
-    shared, damping = x[size : size + SHARED], x[2 * size + SHARED : 3 * size + SHARED]
-    share = (x[:size] * plan.metabolites) ** 2
-    share /= max(share.sum(), 1e-300)
-    lorentz = shared[LORENTZ] + plan.own_lorentz + share @ damping
-    gauss = max(shared[GAUSS] + plan.own_gauss, 0.0)
-    # A time axis of its own, so that the width is that of the line and not of the sampling.
-    step = 0.125 / max(max(lorentz, 0.0) + np.sqrt(gauss), 1e-3)
-    envelope = np.empty((2, len(_TICKS)))
-    envelope_of(_TICKS * step, 0.0, max(lorentz, 0.0), gauss, shared[SKEW], envelope)
-    hertz = base.lag * plan.hertz_per_bin + (shared[SHIFT] + share @ x[size + SHARED : 2 * size + SHARED]) / (2 * np.pi)
-    return {
-        "shift": -hertz / plan.frequency,
-        "phase": base.angle + shared[PHASE],
-        "fwhm": half_height_width(envelope) / (2 * np.pi * step),
-    }
+class Line(NamedTuple):
+    shift: float  # ppm
+    phase: float  # rad; not wrapped, so that refits can be compared
+    fwhm: float  # Hz
 
 
-def lineshape_bounds(fitter: Fitter, fit: Solution) -> dict[str, float]:
-    """The Cramér-Rao bounds of `lineshape`, by the delta method."""
-    assert fit.fisher is not None
-    plan, (inverse, resting) = fitter.plan, fitter.covariance(fit.fisher, fit.x)
-    rows, at = np.zeros((3, len(fit.x))), lineshape(plan, fit, fit.x)
-    for p in range(plan.size, plan.size + SHARED):
-        if (step := 0.1 * np.sqrt(inverse[p, p])) > 0:
-            moved = lineshape(plan, fit, fit.x + step * (np.arange(len(fit.x)) == p))
-            rows[:, p] = [(moved[name] - value) / step for name, value in at.items()]
-    share = (fit.x[: plan.size] * plan.metabolites) ** 2
-    own = np.outer(rows[:, plan.size + np.array([SHIFT, LORENTZ])], share / max(share.sum(), 1e-300))
-    rows[:, plan.size + SHARED : 3 * plan.size + SHARED] = own.reshape(3, -1)
-    return dict(zip(at, bounds(fit.fisher, inverse, plan.free, resting, rows), strict=True))
+@compiled
+def line_of(window: Window, shape: Lineshape, metabolites: Array, found: Findings, x: Array, first_shape: int) -> Line:
+    """The signals' own shifts and dampings count by the square of their size."""
+    size, total, shift, damping = len(metabolites), 1e-300, 0.0, 0.0
+    for m in range(size):
+        share = x[m] ** 2 * metabolites[m]
+        total += share
+        shift += share * x[size + SHARED + m]
+        damping += share * x[2 * size + SHARED + m]
+    shared = x[size:]
+    hertz = found.lag * window.hertz_per_bin + (shared[SHIFT] + shift / total) / (2 * np.pi)
+    centre, fwhm = line_peak(shape, shared[LORENTZ], shared[GAUSS], shared[SKEW], damping / total, x[first_shape:])
+    hertz += centre if len(x) > first_shape else 0.0
+    return Line(-hertz / window.frequency, found.angle + shared[PHASE], fwhm)
 
 
-def _real_spectra(fitter: Fitter, signals: Array) -> Array:
-    """(echo, ..., bin) of signals (echo, ..., 2, time), under the envelope in `work`."""
-    envelope, offset = fitter.work.envelope, fitter.model.offset
-    shape = (len(envelope), *[1] * (signals.ndim - 3), -1)
-    shaped = (signals[..., 0, :] + 1j * signals[..., 1, :]) * (envelope[:, 0] + 1j * envelope[:, 1]).reshape(shape)
-    return scipy.fft.fft(shaped, 2 * shaped.shape[-1]).real[..., offset : offset + len(fitter.plan.ppm)]
+@compiled
+def moving_covariance(fisher: Array, free: Array, x: Array, size: int) -> tuple[Array, Array]:
+    """The covariance without the amplitudes that rest at zero, and a mask of those."""
+    resting, moving = np.empty(len(fisher), np.bool_), np.empty(len(fisher), np.bool_)
+    for p in range(len(fisher)):
+        resting[p] = p < size and x[p] == 0
+        moving[p] = free[p] and not resting[p]
+    return covariance(fisher, moving, RIDGE), resting
 
 
-def _relaxation(plan: Plan, x: Array, sd: Any) -> dict[str, Array]:
-    """T2 of each label: that of its signals' mean rate, weighted by their amplitudes."""
-    share = plan.weights * x[: plan.size]
-    total = share.sum(axis=1, keepdims=True)
-    rows = np.zeros((len(share), len(x)))
-    rows[:, -plan.size :] = share / np.where(total > 0, total, np.inf)
-    rate = np.where(total[:, 0] > 0, rows @ x, np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return {"t2": 1 / rate, "t2_crlb": np.where(rate == 0, np.inf, sd(rows) / rate**2)}
+@compiled
+def estimate(labels: Labels, free: Array, first_shape: int, noise: float, x: Array, fisher: Array, out: Array) -> None:
+    """Fill a table (`ESTIMATES`, label). The T2 of a label is that of its signals' rates, weighted by amplitude."""
+    weights, reference = labels.weights, labels.reference
+    (count, size), relaxing = weights.shape, first_shape > 3 * weights.shape[1] + SHARED
+    inverse, resting = moving_covariance(fisher, free, x, size)
+    for r in range(count):
+        out[AMPLITUDE, r] = dot(weights[r], x, size) * noise
+    denominator = out[AMPLITUDE, reference] if reference >= 0 and out[AMPLITUDE, reference] > 0 else np.nan
+    rows = np.empty((count * (3 if relaxing else 2), first_shape if relaxing else size))
+    rows.fill(0.0)
+    for r in range(count):
+        amplitude = out[AMPLITUDE, r]
+        out[RATIO, r] = amplitude / denominator
+        for m in range(size):
+            rows[r, m] = weights[r, m]
+            rows[count + r, m] = weights[r, m] - out[RATIO, r] * weights[reference, m] if denominator > 0 else 0.0
+            if relaxing and amplitude > 0:
+                rows[2 * count + r, first_shape - size + m] = weights[r, m] * x[m] * noise / amplitude
+    sd = bounds(fisher, inverse, free, resting, rows)
+    for r in range(count):
+        out[CRLB, r] = sd[r] * noise
+        out[RATIO_CRLB, r] = sd[count + r] * noise / denominator
+        if relaxing and out[AMPLITUDE, r] > 0:
+            rate = dot(rows[2 * count + r], x, first_shape)
+            out[T2, r] = 1 / rate
+            out[T2_CRLB, r] = sd[2 * count + r] / rate**2 if rate else np.inf
 
 
-def summary(fitter: Fitter, fit: Solution) -> dict[str, Any]:
-    """The variables of a fit.
+@compiled
+def _explained(fisher: Array, amplitudes: Array) -> float:
+    total = 0.0
+    for m in range(len(amplitudes)):
+        total += amplitudes[m] * dot(fisher[m], amplitudes, len(amplitudes))
+    return total
 
-    The fitter's `work` must be at the solution, as it is straight after a fit.
-    """
-    plan, x, work, fisher = fitter.plan, fit.x, fitter.work, fit.fisher
-    assert fisher is not None
-    inverse, resting = fitter.covariance(fisher, x)
 
-    def sd(rows: Array) -> Array:
-        return bounds(fisher, inverse, plan.free, resting, rows)
-
-    amplitude = amplitudes(plan, x, fit.noise)
-    out: dict[str, Any] = {"amplitude": amplitude, "crlb": sd(plan.weights) * fit.noise, **lineshape(plan, fit, x)}
-    if (reference := plan.reference) is not None:
-        out["ratio"] = ratio = ratios(plan, amplitude)
-        out["ratio_crlb"] = ratio
-        if amplitude[reference] > 0:
-            rows = plan.weights - ratio[:, None] * plan.weights[reference]
-            out["ratio_crlb"] = sd(rows) * fit.noise / amplitude[reference]
-    if len(x) > 3 * plan.size + SHARED:
-        out |= _relaxation(plan, x, sd)
-    own = x[: plan.size] * plan.metabolites
-    peaks = _real_spectra(
-        fitter, (own @ work.signals.reshape(len(work.signals), plan.size, -1)).reshape(work.total.shape)
+@compiled
+def measure(
+    model: Model,
+    work: Work,
+    window: Window,
+    shape: Lineshape,
+    metabolites: Array,
+    weight: Array,
+    found: Findings,
+    x: Array,
+    fisher: Array,
+    out: Measures,
+) -> None:
+    """Fill a record of `MEASURES`. `work` must be at `x`, as it is straight after a fit."""
+    echoes, size, _, points = model.basis.shape
+    amplitudes, peaks, squares, tallest, evidence = (
+        np.empty(size),
+        np.empty(len(model.position)),
+        0.0,
+        0.0,
+        _NOISE_EVIDENCE[0],
     )
-    misfit = float(np.sqrt(np.mean(work.residual**2))) * fit.padding
-    return out | {
-        "phase": (out["phase"] + np.pi) % (2 * np.pi) - np.pi,
-        "snr": (np.abs(peaks).max(axis=1) * fit.problem.weight).max() * fit.padding,
-        "noise": fit.noise / np.sqrt(plan.points),
-        "misfit": misfit,
-        "stiffness": fit.stiffness,
-        "iterations": fit.steps,
-    }
-
-
-def curves(fitter: Fitter, fit: Solution, *, components: bool = False) -> dict[str, Array]:
-    """The phased data, the model, the baseline and the residual, each (echo, bin). `work` must be at `fit`."""
-    work = fitter.work
-    data, residual = work.phased[:, 0], work.residual / fit.problem.weight[:, None]
-    out = {"data": data, "model": data - residual, "baseline": data - residual - work.fitted, "residual": residual}
-    if components:
-        out["components"] = _real_spectra(fitter, work.signals) * fit.x[: fitter.plan.size, None]
-    return {name: values * fit.noise for name, values in out.items()}
+    for m in range(size):
+        amplitudes[m] = x[m] * metabolites[m]
+        evidence += _NOISE_EVIDENCE[1] * metabolites[m]
+    for e in range(echoes):
+        own = x[size + SHARED : model.first_shape]
+        add_signals(model.basis[e], model.reach, model.tau[e], model.elapsed[e], amplitudes, own, points, work.a)
+        times(work.a, work.envelope[e], points, work.a)
+        real_spectrum(work.a, model.turn, model.offset, work.b, peaks)
+        squares += dot(work.residual[e], work.residual[e], len(peaks))
+        for j in range(len(peaks)):
+            tallest = max(tallest, abs(peaks[j]) * weight[e])
+    line = line_of(window, shape, metabolites, found, x, model.first_shape)
+    expected = work.residual.size * found.scatter**2
+    out.shift, out.fwhm = line.shift, line.fwhm
+    out.phase = (line.phase + np.pi) % (2 * np.pi) - np.pi
+    out.delay = -(found.slope + x[size + PHASE_SLOPE]) / (2 * np.pi * window.frequency)
+    out.noise = found.noise / np.sqrt(found.points)
+    out.snr = tallest * np.sqrt(found.points / found.used)
+    out.misfit = np.sqrt(squares / expected)
+    out.unexplained = np.sqrt(max(squares - expected, 0.0) / max(_explained(fisher, x[:size]), 1e-300))
+    # Whether the metabolites explain no more than noise, or what the model lacks, would let them.
+    out.weak = not _explained(fisher, amplitudes) > evidence * max(1.0, squares / expected)

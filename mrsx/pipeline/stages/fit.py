@@ -89,6 +89,7 @@ FITTING = (
     _of_fit("t2", str, "prior", "For scans with several echo times.", choices=("prior", "known", "free")),
     _of_fit("t2_values", Pairs, None, "Expected T2, likewise.", flag="--t2-value", metavar="NAME=S"),
     _of_fit("priors", bool, True, "Use the priors on shifts, dampings and amplitudes.", flag=""),
+    _of_fit("ratio_priors", bool, True, "Put no priors on the weak metabolites."),
     _of_fit("fixed", Pairs, None, "Pieces of the model to hold at a value.", flag=""),
     _of_fit("max_shift", float, 0.4, "How far to search for the peaks, in ppm.", flag=""),
     _of_fit("noise", float, None, "SD of the noise per time point, if it is not to be measured.", flag=""),
@@ -139,7 +140,7 @@ def _fit(scan: ScanView) -> xr.Dataset:
 
 
 def _notes(scan: ScanView) -> list[str]:
-    from mrsx.fitting.fit import MIRRORED, mirrored_scans
+    from mrsx.fitting.fit import MIRRORED, late_start, mirrored_scans
     from mrsx.schema.fit import Status
 
     fit = scan.fit
@@ -147,7 +148,7 @@ def _notes(scan: ScanView) -> list[str]:
         raise input_error(scan.source, MIRRORED, "Nothing was conjugated on a guess.")
     status = fit["status"].values[0, scan.block[1]]
     if (status == Status.OK).any():
-        return []
+        return late_start(fit)
     commonest = Status(int(np.bincount(status).argmax()))
     return [f"no voxel has a clear fit; most are flagged {commonest.name.lower()}."]
 

@@ -26,6 +26,14 @@ LIMITS = (
         metavar="SHARE",
         check=above_zero("a number"),
     ),
+    Option(
+        "max_unexplained",
+        float,
+        0.3,
+        "Greatest residual beyond the noise, as a share of all fitted signals.",
+        metavar="SHARE",
+        check=above_zero("a number"),
+    ),
 )
 
 
@@ -49,13 +57,13 @@ def _in_words(faults: Mapping[str, xr.DataArray], shape: tuple[int, ...]) -> np.
 
 
 def _judge(scan: ScanView) -> xr.Dataset:
-    from mrsx.fitting.grid_quality import grid_faults
-    from mrsx.fitting.quality import quality_mask
+    from mrsx.fitting.quality import quality_faults, quality_mask
 
     fit = scan.fit
-    good = quality_mask(fit, **values_of(LIMITS, scan.options)).variable
-    reason = _in_words(_earlier_faults(scan) | grid_faults(fit), good.shape)
-    return xr.Dataset({"quality": good.copy(data=good.values & (reason == ""))})
+    good = quality_mask(fit, **values_of(LIMITS, scan.options))
+    own = quality_faults(fit, **{limit.name: good.attrs[limit.name] for limit in LIMITS})
+    reason = _in_words(_earlier_faults(scan) | own, good.shape)
+    return xr.Dataset({"quality": good.variable.copy(data=reason == ""), "reason": (good.dims, reason)})
 
 
 def _notes(scan: ScanView) -> list[str]:

@@ -14,7 +14,7 @@ from mrsx.names import is_metabolite
 MARGIN = 0.4  # ppm on each side of the window, for the tails of lines that lie outside it
 FIELD_TOLERANCE = 0.05
 SAME_TIME = 2e-4  # s, between echo times that count as equal
-_USABLE = 0.98  # of the bandwidth
+_USABLE = 0.96  # of the bandwidth. A spectrum that was cut to its band has a step there, which no baseline follows.
 _LEAST_BINS = 16
 
 

@@ -58,7 +58,7 @@ RATIOS = (
     Ratio("Lip09", ("Lip13a", "Lip13b"), 0.267, 0.1),
     Ratio("Lip20", ("Lip13a", "Lip13b"), 0.15, 0.07),
     Ratio(CREATINE_CH2, ("tCr", *SUMS["tCr"]), 0.0, 0.03, yields=True),
-    Ratio("Gln", ("Glu",), 0.3, 0.12, yields=True),
+    Ratio("Gln", ("Glu",), 0.3, 0.17, yields=True),
     *(Ratio(name, _STRONG, share, share / 2, yields=True) for name, share in _TYPICAL_SHARE.items()),
 )
 

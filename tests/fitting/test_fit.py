@@ -93,7 +93,7 @@ def test_a_bandwidth_that_ends_in_the_window_is_recorded_and_still_gives_the_noi
     ds = voxels(20, dwell=1 / 900, points=512, snr=30, **ALIKE)
     with pytest.warns(mrsx.InputWarning, match="bandwidth cuts the window"):
         fit = ds.mrsx.fit(mrsx.basis_for(ds))
-    np.testing.assert_allclose(fit.window[0], [1.07, 4.0], atol=0.02)
+    np.testing.assert_allclose(fit.window[0], [1.14, 4.0], atol=0.02)
     assert fit.misfit.mean() == pytest.approx(1, abs=0.12)
     np.testing.assert_allclose(
         (fit.amplitude / ds.true_amplitude).sel(metabolite=MAIN[:3]).mean("subject"), 1, rtol=0.05

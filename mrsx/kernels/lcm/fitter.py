@@ -146,11 +146,12 @@ class Fitter:
     def for_noisier(self, base: Solution, added: float) -> Solution:
         """The start for refits of data with `added` times the noise's variance more, as a resample has.
 
-        A fit from scratch would measure that noise, and give the priors that much more weight.
+        A fit from scratch would measure that noise, and give the priors that much more weight. Those on amplitudes of
+        metabolites get only the root of that gain: all of it would make standard errors up to 9% too small.
         """
         problem, variance = base.problem, base.findings.variance + added
         gain = variance / base.findings.variance
-        weighed = problem._replace(
-            ratios=problem.ratios * np.sqrt(gain), tails=problem.tails / gain, precision=problem.precision * gain
-        )
+        gains = np.where(problem.tails > 0, np.sqrt(gain), gain)
+        ratios = problem.ratios * np.sqrt(gains[:, None])
+        weighed = problem._replace(ratios=ratios, tails=problem.tails / gains, precision=problem.precision * gain)
         return self._again(base, weighed, variance=variance)

@@ -7,6 +7,8 @@ from typing import Any
 # Functions whose first argument is a Dataset. Each is also a method of `ds.mrsx`.
 METHODS = {
     "preprocess": "preprocessing.chain",
+    "prepare_grid": "preprocessing.grid.prepare",
+    "correct_displacement": "fitting.displacement",
     "combine_coils": "preprocessing.coils",
     "align_transients": "preprocessing.align",
     "reject_outliers": "preprocessing.outliers",

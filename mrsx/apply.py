@@ -15,6 +15,7 @@ from mrsx.kernels.jit import Array, one_blas_thread
 from mrsx.kernels.turns import in_turn
 from mrsx.schema.anatomy import PLACES
 from mrsx.schema.core import CHUNK_BYTES, Table, describe
+from mrsx.schema.grid import PREPARED
 
 CHUNK_SECONDS = 2.0
 _SCAN_DIMS = ("row", "column", "axis", "acquisition")
@@ -161,7 +162,14 @@ def finish(result: xr.Dataset, source: xr.Dataset, table: Table, method: str, /,
     coords = {
         k: source.variables[k] for k in source.coords if k not in result.variables and set(source[k].dims) <= dims
     }
-    carried = ("gm", "wm", "csf", "coverage", *(PLACES if method == "fit" else ()))
+    carried = (
+        "gm",
+        "wm",
+        "csf",
+        "coverage",
+        *(PLACES if method == "fit" else ()),
+        *(PREPARED if "status" in result else ()),
+    )
     names = [name for name in carried if name in source and name not in result]
     tissue = {name: source.variables[name] for name in names if set(source[name].dims) <= dims}
     out = describe(result.assign_coords(coords).assign(tissue), table)

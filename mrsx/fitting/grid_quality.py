@@ -8,6 +8,7 @@ LEFT_OUT = {code: code.name.lower().replace("_", " ") for code in LeftOut if cod
 _EXCITATION = {
     Excitation.UNEQUAL: "metabolites not excited alike",
     Excitation.WEAK: "less than half excited",
+    Excitation.WATER_UNEQUAL: "water not excited as the metabolites",
     Excitation.RIM: "rim of the box",
 }
 

@@ -4,12 +4,14 @@ from mrsx.schema.anatomy import PLACES
 from mrsx.schema.cohort import COHORT
 from mrsx.schema.errors import BOOTSTRAP, BUDGET, ER_ARSOS, MODEL_ERROR
 from mrsx.schema.fit import FIT, MODEL
+from mrsx.schema.grid import GRID
 from mrsx.schema.processing import PREPROCESSING, QUANTITIES
 from mrsx.schema.subsets import GROUPS, SUBSETS
 from mrsx.schema.tissue import TISSUE_BOOTSTRAP, TISSUE_REGRESSION
 
 TABLES = {
     "cohort": COHORT | PLACES,
+    "prepare_grid": GRID,
     "preprocess": PREPROCESSING,
     "fit": FIT,
     "fitted_spectra": MODEL,

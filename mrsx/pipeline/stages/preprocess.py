@@ -43,7 +43,7 @@ PREPROCESS = Stage(
     run=_estimates,
     changes=_preprocessed,
     options=(_ALL_STEPS, *STEPS),
-    needs=("placement",),
+    needs=("placement", "grid"),
     essential=True,
     seconds=lambda options: _SECONDS_PER_VOXEL,
 )

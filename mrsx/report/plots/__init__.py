@@ -8,6 +8,7 @@ _PLOTS = {
     "spectrum": "spectra",
     "maps": "images",
     "on_template": "anatomy",
+    "scan_maps": "grids",
     "overview": "overviews",
     "error_budget": "errors",
     "tissue_curve": "tissue",

@@ -222,6 +222,16 @@ def _denominator(fit: xr.Dataset, quantity: str) -> xr.Variable:
     return xr.Variable((), np.nan)
 
 
+def _ratio_bound(fit: xr.Dataset) -> xr.Variable:
+    """For another fitter, which gives only the bounds of the amplitudes. Those are taken as independent."""
+    ratio, bound = fit.variables["ratio"], fit.variables["crlb"]
+    if "metabolite" not in ratio.dims:
+        return bound * ratio / fit.variables["amplitude"].where(ratio > 0)
+    is_reference = ((ratio == 1) | ratio.isnull()).all("voxel") & (ratio == 1).any("voxel")
+    of_reference = bound.where(is_reference, 0).max("metabolite")
+    return ((bound**2 + (ratio * of_reference) ** 2) ** 0.5 / _denominator(fit, "ratio")).where(~is_reference, 0)
+
+
 def _checked(fit: xr.Dataset, quantity: str) -> tuple[xr.Dataset, str]:
     """The fit with all its dims, and the name of its best error."""
     fit = voxels.with_places(fit)
@@ -229,6 +239,8 @@ def _checked(fit: xr.Dataset, quantity: str) -> tuple[xr.Dataset, str]:
         present = ", ".join(name for name in ERRORS if name in fit)
         fix = f"Give one of {present}." if present else "Give the result of fit or read_results."
         raise input_error("quantity", f"the Dataset has no {quantity!r} to unmix.", fix)
+    if quantity == "ratio" and "ratio_crlb" not in fit and {"amplitude", "crlb"} <= set(fit.data_vars):
+        fit = fit.assign(ratio_crlb=_ratio_bound(fit))
     if (error := next((name for name in ERRORS[quantity] if name in fit), None)) is None:
         raise input_error("Dataset", f"it has no errors of the {quantity}.", f"Keep {ERRORS[quantity][-1]} in it.")
     if "metabolite" not in fit.dims and "metabolite" in fit.coords:

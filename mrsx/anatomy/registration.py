@@ -143,10 +143,10 @@ def _field(found: Any) -> Field:
 def likeness(head: Volume, warp: Warp) -> float:
     """The correlation of the warped image with the template: its median over cubes of the brain, 48 mm wide.
 
-    So neither slow shading nor a lesion counts.
+    So neither slow shading nor a lesion counts. Nor does the brain's surface, which even a wrong warp matches.
     """
     fixed = template()
-    indices = 2 * np.argwhere(fixed.brain[::2, ::2, ::2])
+    indices = 2 * np.argwhere(ndimage.binary_erosion(fixed.brain[::2, ::2, ::2]))
     warped = sample(head.values, head.affine, warp.to_scanner(transformed(fixed.affine, indices)))
     cubes, expected = np.ravel_multi_index(tuple(indices.T // _CUBE), fixed.t1.shape), fixed.t1[tuple(indices.T)]
     found = []

@@ -58,7 +58,11 @@ def _shown(value: Any) -> str:
     return str(value)
 
 
-def _pairing(job: Job) -> Iterator[str]:
+def _basis_name(basis: Any) -> str:
+    return "simulated" if basis is None else str(basis.attrs.get("source", "given in Python"))
+
+
+def _pairing(job: Job, settings: Settings) -> Iterator[str]:
     yield f"  {job.label}"
     if isinstance(job.source, Scan):
         paired = {name: getattr(job.source, name) for name in _PAIRED}
@@ -66,13 +70,14 @@ def _pairing(job: Job) -> Iterator[str]:
     else:
         paired = {name: "in the cohort" for name in ("water", "ecc") if name in job.source}
         paired |= {"tissue": "in the cohort"} if "wm" in job.source else {}
+    paired["basis"] = _basis_name(settings.options["basis"])
     for role, value in (paired | job.options).items():
         if value is not None:
             yield f"    {role + ':':<11}{_shown(value)}"
 
 
 def dry_run_text(jobs: Sequence[Job], settings: Settings, found: Survey, overwrite: bool) -> str:
-    lines = [f"{_scans(len(jobs))}:", *(line for job in jobs for line in _pairing(job)), "Stages:"]
+    lines = [f"{_scans(len(jobs))}:", *(line for job in jobs for line in _pairing(job, settings)), "Stages:"]
     for name, (reused, left) in _counts(jobs, settings, found).items():
         lines.append(f"  {name:<20}{left} to do, {reused} reused")
     lines += [f"  {name:<20}across subjects" for name in wanted_across(settings)]

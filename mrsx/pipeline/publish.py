@@ -26,6 +26,7 @@ from mrsx.pipeline.parts import as_json, header_of, open_part, write_part
 from mrsx.pipeline.scan import ScanState, root_of
 from mrsx.pipeline.stage import OPEN, PICTURE, ROOT, Stage
 from mrsx.pipeline.stages.concentrations import in_mm
+from mrsx.pipeline.stages.quality import count_reasons
 from mrsx.report.pages import scan_page
 from mrsx.report.scan_data import CURVES, overview_of
 from mrsx.report.viewer import viewer_data
@@ -64,6 +65,7 @@ def _header(scan: ScanState, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]
         "notes": [note.removeprefix(f"{scan.job.label}: ") for note in notes],
         "tables": [name for each in saved.values() for name in each.tables],
         "basis_hash": groups[ROOT].attrs["basis_hash"],
+        "reasons": count_reasons(groups[ROOT].variables["reason"].values),
         **{name: saved[OPEN].summary[name] for name in ("points", "dwell", "coils")},
         **overview_of(groups[ROOT], groups.get("preprocess")),
     }

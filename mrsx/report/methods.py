@@ -1,5 +1,6 @@
 """The methods paragraph, by the items of MRSinMRS (Lin et al., NMR Biomed 2021, 34:e4484)."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -38,24 +39,32 @@ def _listed(items: Sequence[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
+def _baseline(options: Mapping[str, Any]) -> str:
+    if not options["baseline"]:
+        return "no baseline"
+    if "stiffness" in options:
+        return f"a penalised spline baseline with a stiffness of {options['stiffness']:g} ppm"
+    return "a penalised spline baseline with its stiffness chosen for each spectrum"
+
+
+def _priors(options: Mapping[str, Any]) -> str:
+    if not options["priors"]:
+        return "No priors were used."
+    shapes = "Each signal had priors on its own shift and damping."
+    if not options["ratio_priors"]:
+        return f"{shapes} There was no prior on the amplitude of any metabolite."
+    return f"{shapes} Soft priors drew glutamine and the weak metabolites towards their usual ratios in the brain."
+
+
 def _model(options: Mapping[str, Any]) -> str:
-    stiffness = (
-        f"a stiffness of {options['stiffness']:g} ppm"
-        if "stiffness" in options
-        else "its stiffness chosen for each spectrum"
-    )
-    baseline = f"a penalised spline baseline with {stiffness}" if options["baseline"] else "no baseline"
-    broad = (
-        "no added macromolecules"
-        if options.get("macromolecules") is False
-        else "simulated macromolecule and lipid signals where the basis had none"
-    )
-    fixed = (
-        f" Fixed were {', '.join(f'{name} = {value:g}' for name, value in options['fixed'])}."
-        if "fixed" in options
-        else ""
-    )
-    return f"from {options['window'][0]:g} to {options['window'][1]:g} ppm, with {baseline} and {broad}.{fixed}"
+    low, high = options["window"]
+    broad = "simulated macromolecule and lipid signals where the basis had none"
+    if options.get("macromolecules") is False:
+        broad = "no added macromolecules"
+    sentences = [f"from {low:g} to {high:g} ppm, with {_baseline(options)} and {broad}.", _priors(options)]
+    if "fixed" in options:
+        sentences.append(f"Fixed were {', '.join(f'{name} = {value:g}' for name, value in options['fixed'])}.")
+    return " ".join(sentences)
 
 
 def _units(headers: Sequence[Mapping[str, Any]], options: Mapping[str, Any]) -> str:
@@ -104,7 +113,7 @@ def _preprocessing(headers: Headers) -> str:
 
 
 def _uncertainty(options: Mapping[str, Any], groups: Sequence[str]) -> str:
-    ways = ["Cramér-Rao bounds with the priors"]
+    ways = ["Cramér-Rao bounds with the priors" if options["priors"] else "Cramér-Rao bounds"]
     for name, text in _METHODS.items():
         if name in groups and name in _DRAWING:
             ways.append(f"{text} with {options[name]} resamples")
@@ -125,14 +134,23 @@ def _analysis(headers: Headers, options: Mapping[str, Any], groups: Sequence[str
     )
 
 
+def _exclusions(headers: Headers) -> str:
+    counts = sum(map(Counter, _each(headers, "reasons")), Counter[str]())
+    if not counts:
+        return ""
+    listed = "; ".join(f"{reason} ({count})" for reason, count in counts.most_common())
+    return f"The others failed for one or more of these reasons: {listed}. "
+
+
 def _quality(headers: Headers, options: Mapping[str, Any]) -> str:
     good, voxels, rejected = (sum(_each(headers, name)) for name in ("good", "voxels", "rejected"))
     return (
         f"The scans' median SNR (tallest fitted peak over the noise SD) was {_span(_each(headers, 'snr'), digits=3)}, "
         f"and their median linewidth {_span(_each(headers, 'fwhm'), 'Hz', digits=2)}. {good} of {voxels} voxels had an "
         f"SNR of at least {options['min_snr']:g}, a linewidth of at most {options['max_fwhm']:g} ppm and a residual "
-        f"within {options['max_residual']:.0%} of the tallest peak, and entered the summaries. "
-        f"None was excluded by its relative CRLB. {rejected} transients were rejected."
+        f"beyond the noise within {100 * options['max_residual']:g}% of the tallest peak and "
+        f"{100 * options['max_unexplained']:g}% of all fitted signals, and entered the summaries. "
+        f"{_exclusions(headers)}None was excluded by its relative CRLB. {rejected} transients were rejected."
     )
 
 

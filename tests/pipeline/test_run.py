@@ -231,3 +231,16 @@ def test_scans_on_different_axes_are_fitted_but_not_averaged(tmp_path, other):
 def test_a_scan_with_no_good_voxel_is_named(tmp_path):
     scan = write_subject(tmp_path / "a.nii", voxels())
     assert "a: no voxel passes the quality limits" in cli("run", scan, "--min-snr", 1000, "-o", tmp_path / "out")
+
+
+def test_why_a_voxel_fails_is_in_the_store_the_table_and_the_report(tmp_path):
+    ds = mrsx.simulate_cohort(1, grid=(3, 1), transients=1, water=False).compute()
+    ds.fid[0, 1] = 0
+    ds.fid[0, 2] = np.nan
+    cli("run", write_subject(tmp_path / "a.nii", ds), "--no-ratio-priors", "--max-unexplained", 0.25, "-o", tmp_path)
+    reasons = ["", "empty signal", "signal not finite"]
+    assert mrsx.read_results(tmp_path / "results.zarr").reason.values[0].tolist() == reasons
+    assert pd.read_csv(tmp_path / "results.csv").reason.fillna("").tolist() == reasons
+    report = (tmp_path / "report.html").read_text()
+    assert "empty signal (1); signal not finite (1)" in report
+    assert "25% of all fitted signals" in report and "no prior on the amplitude" in report

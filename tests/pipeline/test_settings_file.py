@@ -54,8 +54,9 @@ def test_a_file_as_people_write_it(tmp_path):
         "min_snr": 7.5,
         "align": False,
         "t2_values": {"NAA": 0.2},
-        "region": "wm",
+        "region": "WM",
     }
+    assert make_settings({"region": "WM"}).options["region"] == "wm"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Which voxels are good enough, and in words why the others are not."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,10 @@ import xarray as xr
 from mrsx.checks import positive
 from mrsx.pipeline.option import Option, above_zero, values_of
 from mrsx.pipeline.stage import ROOT, ScanView, Stage
+from mrsx.schema.core import describe
+from mrsx.schema.processing import QUANTITIES
+
+_BETWEEN = "; "  # the reasons of one voxel
 
 
 def _snr_limit(name: str, value: Any) -> float:
@@ -52,8 +57,16 @@ def _in_words(faults: Mapping[str, xr.DataArray], shape: tuple[int, ...]) -> np.
     words = np.full(shape, "", object)
     for fault, applies in faults.items():
         where = applies.transpose("subject", "voxel").values
-        words[where] = [f"{before}; {fault}" if before else fault for before in words[where]]
+        words[where] = [f"{before}{_BETWEEN}{fault}" if before else fault for before in words[where]]
     return words
+
+
+def count_reasons(reason: np.ndarray) -> dict[str, int]:
+    """The number of voxels that fail for each reason."""
+    counts = Counter[str]()
+    for words, count in Counter(reason.ravel().tolist()).items():
+        counts.update(dict.fromkeys(filter(None, words.split(_BETWEEN)), count))
+    return dict(counts)
 
 
 def _judge(scan: ScanView) -> xr.Dataset:
@@ -63,7 +76,8 @@ def _judge(scan: ScanView) -> xr.Dataset:
     good = quality_mask(fit, **values_of(LIMITS, scan.options))
     own = quality_faults(fit, **{limit.name: good.attrs[limit.name] for limit in LIMITS})
     reason = _in_words(_earlier_faults(scan) | own, good.shape)
-    return xr.Dataset({"quality": good.variable.copy(data=reason == ""), "reason": (good.dims, reason)})
+    result = xr.Dataset({"quality": good.variable.copy(data=reason == ""), "reason": (good.dims, reason)})
+    return describe(result, QUANTITIES)
 
 
 def _notes(scan: ScanView) -> list[str]:

@@ -25,6 +25,12 @@ def _size(name: str, value: Any) -> int | bool:
     return value if isinstance(value, bool) or value == 0 else whole_number(name, value, 1)
 
 
+def _region(name: str, value: Any) -> Any:
+    """The plain regions in any letter case. Those of an atlas are left as they are spelt."""
+    word = str(value).strip().lower()
+    return word if word in _PLAIN_REGIONS else value
+
+
 def _is_wanted(options: Options) -> bool:
     return bool(options["subset_average"] or options["group_by"])
 
@@ -150,6 +156,7 @@ SPECTRA = Stage(
             str,
             None,
             "First average this region of each scan: all, gm, wm, or labels or names of the atlas joined by +.",
+            check=_region,
         ),
     ),
     needs=("preprocess",),

@@ -19,6 +19,7 @@ from mrsx.kernels.warps import Warp, local_affines, sample, transformed
 _LEAST_VOXELS = 16  # along each axis of a T1 image
 _COARSEST = 8.0  # mm
 _LEAST_GIVEN_LIKENESS = 0.2  # a user's transform may be only linear
+_DOUBTFUL_LIKENESS = 0.4  # a good linear one gives 0.6, and one that is 10 mm off 0.2 to 0.3
 _LEAST_OF_GRID = 0.05
 _LEAST_OF_BOX = 0.5
 _LEAST_COVERED = 0.5
@@ -56,11 +57,20 @@ def _given_warp(transform: Any, t1: Volume | None) -> Warp:
     return Warp((check_affine(transform, "transform"),), from_template=False)
 
 
+def _name_of(transform: Any) -> object:
+    return transform if isinstance(transform, str | os.PathLike) else "transform"
+
+
 def _judged(image: Volume, warp: Warp, transform: Any) -> float:
-    if (score := likeness(image, warp)) < _LEAST_GIVEN_LIKENESS:
+    score, source = likeness(image, warp), _name_of(transform)
+    if score < _LEAST_GIVEN_LIKENESS:
         cause = f"it does not bring {image.path.name} to MNI152: the likeness is {score:.2f}."
-        source = transform if isinstance(transform, str | os.PathLike) else "transform"
         raise input_error(source, cause, "Check its subject and its direction, or leave it out.")
+    if score < _DOUBTFUL_LIKENESS:
+        warn(
+            f"{source}: it fits {image.path.name} poorly to MNI152, with a likeness of {score:.2f}. "
+            "Look at the outlines on the scan's page."
+        )
     return score
 
 
@@ -70,8 +80,7 @@ def examine(t1: Any, transform: Any, *, segmented: bool, seed: int, optional: bo
     optional : without the extra `anatomy`, warn and do what can be done.
     """
     if t1 is None:
-        source = transform if isinstance(transform, str | os.PathLike) else "transform"
-        return Head(source, _given_warp(transform, None))
+        return Head(_name_of(transform), _given_warp(transform, None))
     volume = _read_t1(t1)
     image, in_template = upright(volume), looks_like_template(volume)
     warp = None if transform is None else _given_warp(transform, volume)
@@ -104,6 +113,11 @@ def check_overlap(head: Head, affine: Array, place: Array, box: Array | None) ->
         points = transformed(affine, place[:: max(len(place) // 997, 1)])
     if (share := _in_brain(head, points)) < least:
         raise input_error(head.source, f"only {share:.0%} of the scan's {what} lies in its brain.", _OTHER_SESSION)
+    if head.in_template:
+        warn(
+            f"{head.source}: it seems to lie in a template's space, but is laid over the scan as it is. Unless the "
+            "scan lies in that space too, its tissues and places are wrong: give the T1 image as the scanner made it."
+        )
 
 
 def template_affine(head: Head, affine: Array, place: Array) -> Array:

@@ -23,6 +23,7 @@ Header = Mapping[str, Any]
 EMBEDDED_BYTES = 4e6  # of scans' spectra in the report itself; the rest are on their own pages
 _OUTLYING, _FEWEST = 3.5, 6  # robust SDs, among at least this many scans
 _MOST_GROUPS = 8
+_TESTS = ("Effect of", "Repeated scans")  # the titles that open the group statistics, whose sections come last
 _UNITS = {"concentration": "mM", "ratio": "ratio", "amplitude": "amplitude"}
 
 
@@ -91,8 +92,9 @@ def _over_voxels(ds: xr.Dataset, names: Mapping[str, str]) -> pd.DataFrame:
     )
 
 
-def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
-    sections = []
+def _analyses(results: Mapping[str, xr.Dataset], region: str | None) -> list[dict[str, Any]]:
+    """`region` is the one whose mean spectra were averaged and compared."""
+    sections, where = [], f", in the region {region}" if region else ""
 
     def add(title: str, text: str, table: pd.DataFrame, figure: Figure | None = None) -> None:
         sections.append({"title": title, "text": text, "table": table, "image": figure and _png(figure)})
@@ -142,7 +144,7 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
             "ratio": "ratio",
             "ratio_sd": "SD of the ratio",
         }
-        add("Subset averaging", text, _over_voxels(ds, names), None if several else plots.percent_ranks(ds))
+        add(f"Subset averaging{where}", text, _over_voxels(ds, names), None if several else plots.percent_ranks(ds))
     for contrast in results["compare_groups"]["contrast"].values if "compare_groups" in results else ():
         one = results["compare_groups"].sel(contrast=contrast)
         unit = "ratio" if json.loads(one.attrs["compare_groups"])["quantity"] == "ratio" else one.attrs["unit"]
@@ -160,7 +162,7 @@ def _analyses(results: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:
             f"Welch's test ({unit}){' in each voxel' * several}, on subsets of matched SNR. "
             "No correction for multiple tests is made."
         )
-        add(f"Groups: {contrast}", text, _over_voxels(one, names))
+        add(f"Groups: {contrast}{where}", text, _over_voxels(one, names))
     return sections
 
 
@@ -193,6 +195,8 @@ def cohort_page(
         }
         for n, header in enumerate(headers)
     ]
+    is_test = [section["title"].startswith(_TESTS) for section in run["sections"]]
+    first_test = [*is_test, True].index(True)
     return render(
         "cohort.html",
         scans=scans,
@@ -211,6 +215,7 @@ def cohort_page(
         viewers=_embedded(viewers),
         budget=budget,
         budget_image=None if budget is None else _png(budget_bars(budget.loc[leading(budget.index)])),
-        analyses=[*_analyses(results), *run["sections"]],
+        statistics=run["sections"][first_test:],
+        analyses=[*_analyses(results, run["options"].get("region")), *run["sections"][:first_test]],
         methods=methods(headers, run["options"], run["groups"], run["sentences"]),
     )

@@ -50,7 +50,7 @@ def overview_of(fit: xr.Dataset, preprocessing: xr.Dataset | None) -> dict[str, 
     return {
         "voxels": len(good),
         "good": int(good.sum()),
-        "flagged": int((scan["status"] != Status.OK).sum()),
+        "flagged": int(np.count_nonzero(~good & (scan["status"].values != Status.NOT_RUN))),
         "transients": int(scan["n_acquisitions"]),
         "rejected": rejected,
         "values": values,

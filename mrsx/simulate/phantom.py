@@ -1,19 +1,22 @@
-"""A head made of simple shapes, laid out roughly as MNI152 is, and a known warp of it for each subject."""
+"""A head with the tissues of MNI152 (see phantom.txt), and a known warp of it for each subject."""
 
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
 from mrsx.kernels.jit import Array
-from mrsx.kernels.warps import transformed
+from mrsx.kernels.warps import sample, transformed
 
 FOCUS = (-28.0, -20.0, 24.0)  # mm, in the left white matter
 REGIONS = {
-    1: "Left-Cortex",
-    2: "Right-Cortex",
+    1: "Left-Grey-Matter",
+    2: "Right-Grey-Matter",
     3: "Left-White-Matter",
     4: "Right-White-Matter",
     5: "Left-Thalamus",
@@ -22,7 +25,7 @@ REGIONS = {
     8: "Right-Focus",
 }
 _FOCUS_RADIUS = 14.0
-_CENTRE, _RADII = np.array([0.0, -17.0, 14.0]), np.array([69.0, 86.0, 64.0])
+_ROUNDING = 8.0  # mm, over which the skull smooths the outline of the brain
 _EDGE = 0.5  # mm, over which one tissue gives way to the next
 _WAVES = 4
 
@@ -43,12 +46,13 @@ class Anatomy:
     left: Array
 
     def t1(self) -> Array:
-        scalp = expit((-7 - self.depth) / _EDGE) * expit((self.depth + 13) / _EDGE)
-        return 0.15 * (self.depth > -13) + 0.45 * self.gm + 0.75 * self.wm + 0.7 * scalp
+        scalp = expit((-6 - self.depth) / _EDGE) * expit((self.depth + 11) / _EDGE)
+        return 0.15 * (self.depth > -11) + 0.45 * self.gm + 0.75 * self.wm + 0.7 * scalp
 
     def tissue_labels(self) -> Array:
         """1 CSF, 2 GM and 3 WM."""
-        return ((np.argmax([1 - self.gm - self.wm, self.gm, self.wm], axis=0) + 1) * (self.depth > -3)).astype("u1")
+        labels = np.argmax([1 - self.gm - self.wm, self.gm, self.wm], axis=0) + 1
+        return (labels * ((labels > 1) | (self.depth > -3))).astype("u1")
 
     def regions(self) -> Array:
         """The labels of `REGIONS`."""
@@ -57,20 +61,28 @@ class Anatomy:
         return (pairs - (self.left & (pairs > 0))).astype(np.uint8)
 
 
+@cache
+def _right_half() -> tuple[dict[str, Array], Array]:
+    """The images of `tissue`, of its share that is `white` and of `depth`, and their affine."""
+    with np.load(Path(__file__).with_suffix(".npz")) as stored:
+        affine, images = stored["affine"], {name: stored[name] / np.float32(100) for name in ("tissue", "white")}
+    spacing = affine[0, 0]
+    rounded = ndimage.gaussian_filter(images["tissue"], _ROUNDING / spacing) > 0.33
+    inside, outside = (ndimage.distance_transform_edt(part, spacing) for part in (rounded, ~rounded))
+    return images | {"depth": ndimage.gaussian_filter(inside - outside, 1.0)}, affine
+
+
 def anatomy_at(points: Array) -> Anatomy:
     """`points` are (..., 3), in the template's mm."""
     points = points.astype(np.float32)
     mirrored = np.concatenate([np.abs(points[..., :1]), points[..., 1:]], axis=-1)
-    x, y, z = np.moveaxis(mirrored, -1, 0)
-    depth = 70 * (1 - (np.abs((mirrored - _CENTRE) / _RADII) ** 2.3).sum(axis=-1) ** (1 / 2.3))
-    beyond_fissure = x + 20 * _inside(mirrored, (0, -12, 4), (40, 46, 32))
-    below_pia = np.minimum(depth, beyond_fissure - 1)
-    folds = 4 * np.sin(x / 4.5 + z / 9) * np.sin(y / 4.5 - z / 11)
-    ventricle = _inside(mirrored, (9, -6, 21), (6, 28, 6))
+    images, affine = _right_half()
+    tissue, white, depth = (
+        sample(images[name], affine, mirrored.reshape(-1, 3), mode="nearest").reshape(points.shape[:-1])
+        for name in ("tissue", "white", "depth")
+    )
     thalamus = _inside(mirrored, (12, -18, 6), (10, 15, 10))
-    nuclei = np.maximum(thalamus, _inside(mirrored, (25, 2, 2), (6, 14, 10)))
-    tissue = expit(below_pia / _EDGE) * (1 - ventricle)
-    white = expit((below_pia - 8 - folds) / _EDGE) * (1 - nuclei)
+    white = white * (1 - thalamus)
     focus = _inside(mirrored, (-FOCUS[0], *FOCUS[1:]), (_FOCUS_RADIUS,) * 3)
     return Anatomy(tissue * (1 - white), tissue * white, thalamus, focus, depth, points[..., 0] < 0)
 

@@ -16,8 +16,8 @@ from mrsx.simulate.heads import pose_of, warp_of
 from mrsx.simulate.phantom import REGIONS, Pose, anatomy_at
 from mrsx.study.tables import csv_text, users_columns
 
-_FIELD_OF_VIEW = np.array([176.0, 208.0, 168.0])  # mm
-_HEAD_CENTRE = np.array([0.0, -17.0, 14.0])
+_FIELD_OF_VIEW = np.array([176.0, 212.0, 180.0])  # mm
+_HEAD_CENTRE = np.array([0.0, -17.0, 8.0])
 _NOISE = 0.02
 
 

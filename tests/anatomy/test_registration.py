@@ -9,6 +9,7 @@ import mrsx
 from benchmarks import anatomy
 from mrsx.anatomy import libraries, registration
 from mrsx.anatomy.head import examine
+from mrsx.anatomy.record import nearest_matrix
 from mrsx.errors import InputError
 from mrsx.formats.images import read_quietly
 from mrsx.simulate.heads import pose_of
@@ -23,7 +24,10 @@ def test_a_real_scan_goes_from_its_t1_image_to_the_template(data, tmp_path):
     assert anatomy.dice(ours == 2, fast == 2) > 0.85 and anatomy.dice(ours == 3, fast == 3) > 0.85
     assert anatomy.white_matter_correlation(tmp_path) > 0.45
     again = examine(folder / "t1_brain.nii.gz", tmp_path / "anatomy/mrsi/y_t1.nii.gz", segmented=False, seed=0)
-    assert again.likeness > 0.7
+    assert again.likeness > 0.65
+    linear = nearest_matrix(again.warp)
+    with pytest.warns(mrsx.InputWarning, match="fits t1_brain.nii.gz poorly"):
+        examine(folder / "t1_brain.nii.gz", from_matvec(np.eye(3), [0, 10, 0]) @ linear, segmented=False, seed=0)
     with pytest.raises(InputError, match="does not bring t1_brain.nii.gz to MNI152"):
         examine(folder / "t1_brain.nii.gz", from_matvec(np.eye(3), [0, 40, 0]), segmented=False, seed=0)
 

@@ -108,6 +108,14 @@ def test_bad_anatomy_is_named_and_the_rest_finish(study, tmp_path):
     assert "no anatomy" in (tmp_path / "report.html").read_text()
 
 
+def test_a_t1_image_in_a_templates_space_is_warned_of(study, tmp_path):
+    t1 = nib.load(study.parent / "sub-01/t1.nii.gz")
+    t1.set_qform(t1.affine, "mni")
+    nib.save(t1, tmp_path / "normalised.nii.gz")
+    with pytest.warns(mrsx.InputWarning, match="normalised.nii.gz: it seems to lie in a template's space"):
+        mrsx.open_cohort(first_rows(study, "one.csv")).mrsx.add_anatomy(tmp_path / "normalised.nii.gz")
+
+
 def test_without_the_extra_the_message_says_what_to_install(study, tmp_path, monkeypatch):
     monkeypatch.setattr(libraries, "is_installed", lambda: False)
     files = study.parent / "sub-01"

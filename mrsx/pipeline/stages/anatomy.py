@@ -95,14 +95,15 @@ def _methods(cohort: CohortView) -> str:
     sentences = []
     if registered:
         sentences.append(
-            f"The T1 images of {registered} scans were registered to the symmetric ICBM 2009a template (Fonov et al., "
-            "NeuroImage 2011) by affine and B-spline transforms with elastix "
+            f"For {registered} scan{'s' * (registered > 1)}, the T1 image was registered to the symmetric ICBM 2009a "
+            "template (Fonov et al., NeuroImage 2011) by affine and B-spline transforms with elastix "
             "(Klein et al., IEEE Trans Med Imaging 2010)."
         )
     if segmented:
         sentences.append(
-            f"Those of {segmented} scans were corrected with N4 (Tustison et al., IEEE Trans Med Imaging 2010) and "
-            "divided into grey matter, white matter and CSF by k-means, with mixed voxels shared by their intensity."
+            f"For {segmented} scan{'s' * (segmented > 1)}, the T1 image was corrected with N4 (Tustison et al., IEEE "
+            "Trans Med Imaging 2010) and divided into grey matter, white matter and CSF by k-means, with mixed voxels "
+            "shared by their intensity."
         )
     return " ".join(sentences)
 
@@ -145,7 +146,7 @@ def _ranking(cohort: CohortView) -> list[Section]:
     table = table.iloc[np.argsort(table.select_dtypes(float).min(axis=1).fillna(-1).to_numpy(), kind="stable")]
     text = (
         "The worst come first; look at their pages. Registration is the correlation of the warped T1 image with the "
-        "template, and segmentation that of its white matter with the template's. Healthy adults give 0.7 to 0.9."
+        "template, and segmentation that of its white matter with the template's. Healthy adults give about 0.7 to 0.8."
     )
     return [Section("How well the anatomy went", text, table)]
 

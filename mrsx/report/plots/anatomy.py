@@ -147,7 +147,7 @@ def axial_rows(rows: list[dict[str, Any]], background: Volume | None, heights: A
         if row.get("outline") and (inside := _slices(row["outline"], heights, 0) > 0).any():
             axes.contour(inside, [0.5], colors=_YELLOW, linewidths=1.0, origin="lower", extent=extent)
         for n, height in enumerate(heights):
-            mark_sides(axes, "LR", (n * width, (n + 1) * width, 0, 0.1 * depth))
+            mark_sides(axes, "LR", ((n + 0.03) * width, (n + 0.97) * width, 0, 0.1 * depth))
             axes.text((n + 0.5) * width, 1, f"z = {height:.0f}", color="white", fontsize=8, ha="center", va="bottom")
         axes.set_axis_off()
         axes.set_title(plain(row["label"]), loc="left", fontsize=10, color=INK)

@@ -12,7 +12,6 @@ import xarray as xr
 from mrsx._version import __version__
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array, one_blas_thread
-from mrsx.kernels.turns import in_turn
 from mrsx.schema.anatomy import PLACES
 from mrsx.schema.core import CHUNK_BYTES, Table, describe
 from mrsx.schema.grid import PREPARED
@@ -27,7 +26,7 @@ Kernel = Callable[..., Mapping[str, Array]]
 def _each_scan(kernel: Kernel, per_scan: list[bool], outputs: Outputs, box: Any, *arrays: Array) -> Any:
     shared, results = np.asarray(box, object).item()["value"], []
     # A voxel that is not finite is flagged in its status, which says more than NumPy's warning would.
-    with one_blas_thread(), in_turn(), np.errstate(invalid="ignore"):
+    with one_blas_thread(), np.errstate(invalid="ignore"):
         for s in range(len(arrays[0])):
             own = (array[s, 0] if scan else array[s] for array, scan in zip(arrays, per_scan, strict=True))
             results.append(kernel(shared, *own))

@@ -28,5 +28,4 @@ def command(output: str, files_only: bool, **given: Any) -> None:
     if files_only:
         click.echo(f"The study is listed in {manifest}")
         return
-    click.echo("The first run on a machine also compiles the fitter, which takes about half a minute.")
     run_and_tell(manifest, output, progress=True, **OPTIONS | options.given(given))

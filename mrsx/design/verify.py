@@ -28,12 +28,15 @@ def _scans(experiment: Experiment, counts: Array, repeats: int, seed: int) -> It
     echo = np.repeat(np.arange(len(counts)), counts)
     timing: dict[str, Any] = {"echo_time": experiment.echo_times[echo], "acquisition_start": experiment.starts[echo]}
     for done in range(0, repeats, _BATCH):
-        noise = rng.standard_normal((min(_BATCH, repeats - done), len(echo), 2 * plan.points), np.float32).view(
-            np.complex64
-        )
+        noise = rng.standard_normal((min(_BATCH, repeats - done), len(echo), 2 * tau.shape[1]), np.float32)
+        noise = noise.view(np.complex64)
         fid = clean[echo] + experiment.noise * noise
         yield from_array(
-            fid, ("voxel", "acquisition", "time"), dwell=float(basis["time"][1]), frequency=plan.frequency, **timing
+            fid,
+            ("voxel", "acquisition", "time"),
+            dwell=float(basis["time"][1]),
+            frequency=plan.window.frequency,
+            **timing,
         )
 
 

@@ -41,7 +41,7 @@ def _reach(signals: Array) -> Array:
     sizes = np.abs(signals).max(axis=0)
     lasting = sizes > _GONE * sizes.max(axis=1, keepdims=True)
     last = sizes.shape[1] - lasting[:, ::-1].argmax(axis=1)
-    return -(-last // 8) * 8
+    return -(-last // 16) * 16
 
 
 def signal_names(basis: Signals, options: FitOptions) -> tuple[str, ...]:
@@ -93,7 +93,7 @@ def make_plan(basis: Signals, axes: Axes, options: FitOptions, relaxing: bool = 
         scale=scale,
         ppm=ppm,
         model=Model(
-            basis=unit,
+            basis=unit.astype(np.float32),
             reach=reach,
             tau=tau,
             elapsed=elapsed,

@@ -101,6 +101,12 @@ class KernelCache(caching.FunctionCache):
                 self.flush()
             return None
 
+    def is_empty(self) -> bool:
+        try:
+            return not self._cache_file._load_index()
+        except Exception:
+            return True
+
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)

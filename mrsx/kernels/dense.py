@@ -4,38 +4,55 @@ At under a hundred unknowns these loops are as quick as LAPACK, start no threads
 every process. Each works on the leading block of arrays that may be larger.
 """
 
-from typing import Any
-
 import numpy as np
+from numba.extending import register_jitable
 
-from mrsx.kernels.jit import Array, compiled, unsigned
-from mrsx.kernels.lanes import lanes_of, load, store, width
+from mrsx.kernels.jit import Array, borrowing, compiled, integer, truth, unsigned
+from mrsx.kernels.lanes import BYTES, lanes_of, load, store, wide_lanes_of, width
+
+_PIVOTS = 4  # that are eliminated in one pass over a matrix
+_WIDEST = BYTES // 2  # the singles in a wide vector
 
 
-@compiled
-def products(left: Array, rows: int, right: Array, columns: int, lower: bool, zero: Any, out: Array) -> None:
-    """out[i, j] += left[i] . right[j], summed in the precision of `zero`; if `lower`, only for j <= i.
+@register_jitable
+def padded(count: int) -> int:
+    """A length for rows that `add_products` may run over. An odd multiple of 16 spreads them over the cache."""
+    return (-(-count // _WIDEST) * _WIDEST // 16 | 1) * 16
 
-    Works in tiles of 4 by 4, so all three arrays must reach the next multiple of four.
+
+@borrowing
+def add_products(left: Array, rows: int, right: Array, columns: int, depth: int, lower: bool, out: Array) -> None:
+    """out[i, j] += left[k, i] * right[k, j] for k below `depth`, in the precision of `right`.
+
+    If `lower`, it is needed only for j <= i. Works in tiles, so both axes of `out` must be `padded`, as must the rows
+    of the others.
     """
+    like = wide_lanes_of(right)
     for i in range(0, rows, 4):
-        for j in range(0, i + 1 if lower else columns, 4):
-            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = zero
-            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = zero
-            for k in range(left.shape[1]):
-                a0, a1 = type(zero)(left[i, k]), type(zero)(left[i + 1, k])
-                a2, a3 = type(zero)(left[i + 2, k]), type(zero)(left[i + 3, k])
-                b0, b1, b2, b3 = right[j, k], right[j + 1, k], right[j + 2, k], right[j + 3, k]
-                s00, s01, s02, s03 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2, s03 + a0 * b3
-                s10, s11, s12, s13 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2, s13 + a1 * b3
-                s20, s21, s22, s23 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2, s23 + a2 * b3
-                s30, s31, s32, s33 = s30 + a3 * b0, s31 + a3 * b1, s32 + a3 * b2, s33 + a3 * b3
-            tile = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-            for k in range(16):
-                out[i + k // 4, j + k % 4] += tile[k]
+        for j in range(0, min(i + 4, columns) if lower else columns, width(like)):
+            a, b = load(out, i, j, like), load(out, i + 1, j, like)
+            c, d = load(out, i + 2, j, like), load(out, i + 3, j, like)
+            for k in range(depth):
+                across = load(right, k, j, like)
+                a = a + load(left, k, i, 0) * across
+                b = b + load(left, k, i + 1, 0) * across
+                c = c + load(left, k, i + 2, 0) * across
+                d = d + load(left, k, i + 3, 0) * across
+            store(out, i, j, a)
+            store(out, i + 1, j, b)
+            store(out, i + 2, j, c)
+            store(out, i + 3, j, d)
 
 
 @compiled
+def zeros(rows: int, columns: int) -> Array:
+    """As np.zeros, which takes far longer to compile."""
+    out = np.empty((rows, columns))
+    out.fill(0.0)
+    return out
+
+
+@borrowing
 def cholesky(a: Array, size: int, least_pivot: float) -> float:
     """Overwrite the lower triangle with L, where L L' = a. Returns the smallest pivot before its floor."""
     smallest = np.inf
@@ -54,7 +71,7 @@ def cholesky(a: Array, size: int, least_pivot: float) -> float:
     return smallest
 
 
-@compiled
+@borrowing
 def forward(factor: Array, size: int, vector: Array) -> None:
     """vector <- inverse(L) vector."""
     for i in range(unsigned(size)):
@@ -64,7 +81,7 @@ def forward(factor: Array, size: int, vector: Array) -> None:
         vector[i] = total / factor[i, i]
 
 
-@compiled
+@borrowing
 def backward(factor: Array, size: int, vector: Array) -> None:
     """vector <- inverse(L') vector."""
     for i in range(size - 1, -1, -1):
@@ -73,14 +90,14 @@ def backward(factor: Array, size: int, vector: Array) -> None:
             vector[k] -= factor[i, k] * value
 
 
-@compiled
+@borrowing
 def copy(source: Array, target: Array) -> None:
     """Fill a vector from the start of another. An assignment to a slice takes a second to compile."""
     for k in range(unsigned(len(target))):
         target[k] = source[k]
 
 
-@compiled
+@borrowing
 def dot(a: Array, b: Array, size: int) -> float:
     total = 0.0
     for k in range(unsigned(size)):
@@ -88,13 +105,40 @@ def dot(a: Array, b: Array, size: int) -> float:
     return total
 
 
-@compiled
+@borrowing
 def multiply(matrix: Array, size: int, vector: Array, out: Array) -> None:
-    for i in range(unsigned(size)):
-        total = 0.0
-        for k in range(unsigned(size)):
-            total += matrix[i, k] * vector[k]
-        out[i] = total
+    """The first `size` rows times a vector. Four at a time, which share the loads of the vector."""
+    for first in range(0, size, 4):
+        i, j, k = min(first + 1, size - 1), min(first + 2, size - 1), min(first + 3, size - 1)
+        a = b = c = d = 0.0
+        for n in range(matrix.shape[1]):
+            value = load(vector, 0, n, 0)
+            a += load(matrix, first, n, 0) * value
+            b += load(matrix, i, n, 0) * value
+            c += load(matrix, j, n, 0) * value
+            d += load(matrix, k, n, 0) * value
+        out[k], out[j], out[i], out[first] = d, c, b, a
+
+
+@borrowing
+def _sweep(panel: Array, first: int, depth: int, ridge: float, before: Array, scaled: Array) -> None:
+    """Eliminate the pivots from `first` on within their own rows. Keeps each row as its turn found it."""
+    like = lanes_of(panel)
+    for q in range(depth):
+        pivot = first + q
+        inverse = 1.0 / max(panel[q, pivot], ridge)
+        for j in range(0, panel.shape[1], width(like)):
+            row = load(panel, q, j, like)
+            store(before, q, j, row)
+            store(scaled, q, j, row * -inverse)
+            store(panel, q, j, row * inverse)
+        panel[q, pivot] = -inverse
+        for r in range(depth):
+            if r != q:
+                factor = panel[r, pivot] * inverse
+                for j in range(0, panel.shape[1], width(like)):
+                    store(panel, r, j, load(panel, r, j, like) - factor * load(before, q, j, like))
+                panel[r, pivot] = factor
 
 
 @compiled
@@ -104,23 +148,27 @@ def invert(matrix: Array, scale: Array, ridge: float) -> Array:
     Gauss-Jordan elimination does more arithmetic than Cholesky's method, but all of it on whole rows. What is
     eliminated stays symmetric up to its sign, so only the lower triangle is kept (Goodnight's sweep).
     """
-    n, like = len(matrix), lanes_of(scale)
-    a, row = np.zeros((n, n + width(like))), np.zeros((1, n + width(like)))
+    n, length, pivots = len(matrix), padded(len(matrix)), integer(_PIVOTS)
+    a, panel, before, scaled = (
+        zeros(length, length),
+        zeros(pivots, length),
+        zeros(pivots, length),
+        zeros(pivots, length),
+    )
     for i in range(unsigned(n)):
         for j in range(i):
             a[i, j] = matrix[i, j] * scale[i] * scale[j]
         a[i, i] = 1.0 + ridge
-    for k in range(unsigned(n)):
-        inverse = 1.0 / max(a[k, k], ridge)
-        for j in range(unsigned(n)):
-            row[0, j] = a[k, j] if j < k else a[j, k]
-        for i in range(n):
-            factor = load(row, 0, i, 0) * inverse
-            for j in range(0, i + 1, width(like)):
-                store(a, i, j, load(a, i, j, like) - factor * load(row, 0, j, like))
-        for j in range(unsigned(n)):
-            a[max(j, k), min(j, k)] = row[0, j] * inverse
-        a[k, k] = -inverse
+    for first in range(0, n, pivots):
+        depth = min(pivots, n - first)
+        for q in range(depth):
+            for j in range(n):
+                store(panel, q, j, load(a, max(j, first + q), min(j, first + q), 0))
+        _sweep(panel, first, depth, ridge, before, scaled)
+        add_products(scaled, n, before, n, depth, truth(True), a)
+        for q in range(depth):
+            for j in range(n):
+                store(a, max(j, first + q), min(j, first + q), load(panel, q, j, 0))
     out = np.empty((n, n))
     for i in range(unsigned(n)):
         for j in range(i + unsigned(1)):

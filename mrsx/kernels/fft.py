@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrsx.kernels.jit import Array, compiled, integer, unsigned
+from mrsx.kernels.jit import Array, borrowing, compiled, integer, unsigned
 from mrsx.kernels.lanes import lanes_of, load, store, width
 
 
@@ -23,7 +23,7 @@ def twiddles(points: int) -> Array:
     return np.stack([np.cos(angle), np.sin(angle)])
 
 
-@compiled
+@borrowing
 def _radix4(x: Array, y: Array, length: int, s: int, step: int, turn: Array, like: Any) -> None:
     far = length // 4 * s
     for p in range(length // 4):
@@ -47,7 +47,7 @@ def _radix4(x: Array, y: Array, length: int, s: int, step: int, turn: Array, lik
             store(y, 1, o + 3 * s, (br - dr) * s3 + (bi - di) * c3)
 
 
-@compiled
+@borrowing
 def _last_pass(x: Array, y: Array, length: int, s: int, step: int, turn: Array) -> None:
     """A plain DFT of the short length that is left."""
     like = lanes_of(x)
@@ -63,24 +63,32 @@ def _last_pass(x: Array, y: Array, length: int, s: int, step: int, turn: Array) 
             store(y, 1, k * s + q, im)
 
 
-@compiled
-def transform(x: Array, spare: Array, batch: int, turn: Array) -> Array:
-    """Forward DFT of 1 signal, or of a vector's worth. Overwrites both arrays, and returns the one with the result."""
+@borrowing
+def transform(x: Array, spare: Array, batch: int, turn: Array) -> bool:
+    """Forward DFT of 1 signal, or of a vector's worth. Overwrites both arrays. Returns whether it ends in `spare`."""
+    swapped = False
     length, stride, step, like = turn.shape[1] // 2, batch, integer(2), lanes_of(x)
     while length % 4 == 0:
         if stride < width(like):
             _radix4(x, spare, length, stride, step, turn, 0.0)
         else:
             _radix4(x, spare, length, stride, step, turn, like)
-        x, spare = spare, x
+        x, spare, swapped = spare, x, not swapped
         length, stride, step = length // 4, stride * 4, step * 4
     if length == 1:
-        return x
+        return swapped
     _last_pass(x, spare, length, stride, step, turn)
-    return spare
+    return not swapped
 
 
 @compiled
+def spectrum_of(signal: Array, turn: Array) -> Array:
+    """The DFT of one signal, which it overwrites."""
+    spare = np.empty(signal.shape)
+    return spare if transform(signal, spare, integer(1), turn) else signal
+
+
+@borrowing
 def fold(signal: Array, out: Array, turn: Array, like: Any) -> None:
     """Pack a signal so that its n-point DFT is the real part of its 2n-point, zero-filled spectrum.
 
@@ -98,7 +106,7 @@ def fold(signal: Array, out: Array, turn: Array, like: Any) -> None:
         store(out, 1, t * w, 0.5 * (b - d + cos * (a - c) - sin * (b + d)))
 
 
-@compiled
+@borrowing
 def unfold(packed: Array, out: Array, turn: Array) -> None:
     """The first n bins of the DFT of 2n real values, from the DFT of (even values + i odd values)."""
     n = unsigned(turn.shape[1] // 2)
@@ -110,7 +118,7 @@ def unfold(packed: Array, out: Array, turn: Array) -> None:
         out[1, t] = 0.5 * (sum_im - turn[0, t] * gap_re + turn[1, t] * gap_im)
 
 
-@compiled
+@borrowing
 def geometric(out: Array, first: complex, ratio: complex, count: int) -> None:
     """out[:, t] = first * ratio**t for t below `count`, a vector at a time."""
     like, value, power = lanes_of(out), first, complex(1.0)
@@ -129,14 +137,14 @@ def geometric(out: Array, first: complex, ratio: complex, count: int) -> None:
             out[0, t], out[1, t] = value.real, value.imag
 
 
-@compiled
+@borrowing
 def turned(decay: float, angle: float) -> complex:
     """exp(-decay + i angle)."""
     size = np.exp(-decay)
     return complex(size * np.cos(angle), size * np.sin(angle))
 
 
-@compiled
+@borrowing
 def times(a: Array, b: Array, count: int, out: Array) -> None:
     """The first `count` products of two complex signals. `out` may be either."""
     like = lanes_of(out)

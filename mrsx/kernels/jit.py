@@ -37,13 +37,32 @@ class _Kernel(CPUDispatcher):
         return self.part._numba_type_
 
 
-def compiled(function: Function) -> Function:
-    """Compile on first call, release the GIL, and keep the machine code on disk."""
+def _kernel(function: Function, *, counts_references: bool) -> Function:
     options: dict[str, Any] = dict(nopython=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
+    options["no_rewrites"] = True  # they serve array expressions, which kernels do without
     kernel: Any = _Kernel(function, targetoptions=options | {"nogil": True}, pipeline_class=AsWhole)
-    kernel.part = CPUDispatcher(function, targetoptions=options | {"no_cpython_wrapper": True}, pipeline_class=AsPart)
+    options |= {"no_cpython_wrapper": True, "_nrt": counts_references}
+    kernel.part = CPUDispatcher(function, targetoptions=options, pipeline_class=AsPart)
     kernel._cache = KernelCache(function)
     return cast(Function, kernel)
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first call, release the GIL, and keep the machine code on disk."""
+    return _kernel(function, counts_references=True)
+
+
+def borrowing(function: Function) -> Function:
+    """As `compiled`, for a function that makes no array, gets none from a call, and returns none.
+
+    It need not count references to its arrays, which would cost time both to run and to compile.
+    """
+    return _kernel(function, counts_references=False)
+
+
+def needs_compiling(kernel: Any) -> bool:
+    """Whether its first call will have to wait for the compiler."""
+    return not kernel.overloads and kernel._cache.is_empty()
 
 
 _lock = threading.Lock()

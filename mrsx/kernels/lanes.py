@@ -1,4 +1,4 @@
-"""Explicit vectors of 64 bytes for compiled code, with +, -, * and abs. LLVM maps them to whatever the processor has.
+"""Explicit vectors for compiled code, with +, -, * and abs. They are as long as the processor's registers.
 
 The compiler vectorises a loop by itself only if it is long and touches few arrays. The fitter's are neither.
 `load` returns the kind of value that `like` is, so one function serves for vectors and for single values.
@@ -9,18 +9,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-BYTES = 64
+BYTES = 64 if "+avx512f" in codegen.get_host_cpu_features() else 32
 # Callers leave out the first argument, which numba supplies.
 intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
@@ -46,10 +46,27 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -
     return builder.bitcast(item, context.get_value_type(kind).as_pointer())
 
 
+def _in_precision(builder: Any, vector: Any, wanted: Any) -> Any:
+    if vector.type == wanted:
+        return vector
+    widen = isinstance(wanted.element, ir.DoubleType)
+    return builder.fpext(vector, wanted) if widen else builder.fptrunc(vector, wanted)
+
+
+def _zeros(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return context.get_constant_null(signature.return_type)
+
+
 @intrinsic
 def lanes_of(_: Any, array: Any) -> Any:
-    """A vector of zeros with the dtype of an array."""
-    return Lanes(array.dtype)(array), lambda context, _, signature, __: context.get_constant_null(signature.return_type)
+    """A register of zeros with the dtype of an array."""
+    return Lanes(array.dtype, 8 * BYTES // array.dtype.bitwidth)(array), _zeros
+
+
+@intrinsic
+def wide_lanes_of(_: Any, array: Any) -> Any:
+    """Two registers' worth, for loops in which each pass would have to wait for the last."""
+    return Lanes(array.dtype, 16 * BYTES // array.dtype.bitwidth)(array), _zeros
 
 
 @intrinsic
@@ -59,25 +76,32 @@ def width(_: Any, like: Any) -> Any:
     return types.intp(like), lambda context, *_: context.get_constant(types.intp, count)
 
 
+def _stored(array: Any, like: Any) -> Any:
+    return Lanes(array.dtype, like.count) if isinstance(like, Lanes) else array.dtype
+
+
 @intrinsic
 def load(_: Any, array: Any, row: Any, at: Any, like: Any) -> Any:
     """array[row, at:] of a C-ordered array, whose leading axes count as one. Nothing checks the bounds."""
-    kind = Lanes(array.dtype) if isinstance(like, Lanes) else array.dtype
+    vector = isinstance(like, Lanes)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, kind), align=4)
+        value = builder.load(_pointer(context, builder, signature, args, _stored(array, like)), align=4)
+        return _in_precision(builder, value, context.get_value_type(like)) if vector else value
 
-    return kind(array, row, at, like), generate
+    return (like if vector else array.dtype)(array, row, at, like), generate
 
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
-    kind = Lanes(array.dtype) if isinstance(value, Lanes) else array.dtype
+    kind = _stored(array, value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(
-            _as(context, builder, args[3], value, kind), _pointer(context, builder, signature, args, kind), align=4
-        )
+        if isinstance(value, Lanes):
+            converted = _in_precision(builder, args[3], context.get_value_type(kind))
+        else:
+            converted = _as(context, builder, args[3], value, kind)
+        builder.store(converted, _pointer(context, builder, signature, args, kind), align=4)
         return context.get_dummy_value()
 
     return types.none(array, row, at, value), generate

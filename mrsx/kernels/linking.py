@@ -16,6 +16,7 @@ from numba.core import codegen, compiler
 
 Library: Any = codegen.JITCodeLibrary
 Compiler: Any = compiler.Compiler
+_SMALL = 8  # basic blocks
 
 
 class _NoEngine:
@@ -48,6 +49,8 @@ class _Part(Library):
 
 
 class _Whole(Library):
+    _linking_libraries: list[Any]
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -65,7 +68,10 @@ class _Whole(Library):
         for function in self._final_module.functions:
             if not function.is_declaration and function.name not in self._own:
                 function.linkage = binding.Linkage.internal
-        passes, builder = self._codegen._module_pass_manager()
+                # A copy of each vectorised loop in every caller would double the compiler's work, and gain nothing.
+                if "mrsx" in function.name and len(list(function.blocks)) > _SMALL:
+                    function.add_function_attribute("noinline")
+        passes, builder = self._codegen._module_pass_manager(opt=2)
         passes.run(self._final_module, builder)
 
 

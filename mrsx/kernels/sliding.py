@@ -9,7 +9,6 @@ level have no order, so each stands for their mean.
 import numpy as np
 
 from mrsx.kernels.jit import Array, compiled
-from mrsx.kernels.turns import out_of_turn
 
 
 def level_starts(fraction: Array) -> Array:
@@ -87,7 +86,6 @@ def effective_voxels(starts: Array, window: int) -> Array:
     return out
 
 
-@out_of_turn
 @compiled
 def add_resamples(values: Array, starts: Array, copies: Array, window: int, centre: Array, moments: Array) -> None:
     """Add each resample's curve, less `centre`, to moments[0] and its square to moments[1].

@@ -105,6 +105,18 @@ def _check_request(inputs: Inputs, settings: Settings) -> None:
             stage.check(request)
 
 
+def _compile(progress: bool) -> None:
+    """Here and once, where each worker would otherwise do it for itself."""
+    from mrsx.kernels.jit import needs_compiling
+    from mrsx.kernels.lcm.batch import fit_each
+    from mrsx.preprocessing.reference import compile_fitter
+
+    if needs_compiling(fit_each):
+        if progress:
+            _say("Compiling the fitter for this processor. That takes about half a minute, and is done only once.")
+        compile_fitter()
+
+
 def _process_scans(
     context: Context, jobs: Sequence[Job], found: Survey, workers: Workers, progress: bool
 ) -> tuple[dict[str, Header], dict[str, str]]:
@@ -116,6 +128,8 @@ def _process_scans(
         _say(reuse_line(jobs, context.settings, found))
     if progress and not workers.client and workers.count > 1 and len(pending) >= _MANY:
         _say(f"With --workers {CPU_COUNT}, these {len(pending)} scans would use every core.")
+    if pending:
+        _compile(progress)
     with showing(len(tasks), progress, workers) as (bar, report):
         for job, outcome in process(context, tasks, workers, report):
             outcomes[job.label] = outcome

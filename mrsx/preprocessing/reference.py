@@ -36,6 +36,13 @@ def singlet_fitter(sampling: Sampling, points: int) -> ScanFitter | None:
         return None
 
 
+def compile_fitter() -> None:
+    """Fit nothing, which leaves the machine code of every fit on disk."""
+    singlets = singlet_fitter(Sampling(5e-4, 123.2, 4.65, np.zeros(1), np.zeros(1)), 256)
+    assert singlets is not None
+    singlets.locate(np.zeros((0, 1, 256), complex))
+
+
 def _from_the_top(fid: Array, sampling: Sampling, used: Array) -> Array:
     """(voxel, time): the mean of each voxel's first echo, from its top on. Zero if it was recorded later than that."""
     points = fid.shape[-1]

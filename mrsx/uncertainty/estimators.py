@@ -10,7 +10,6 @@ import xarray as xr
 from mrsx.apply import Outputs, blank_outputs, fill_in, map_voxels, subject_keys
 from mrsx.errors import input_error
 from mrsx.kernels.jit import Array
-from mrsx.kernels.turns import out_of_turn
 from mrsx.schema.cohort import stored_transients
 from mrsx.schema.fit import Status
 from mrsx.schema.sampling import Sampling, samplings
@@ -44,7 +43,7 @@ def _labels(function: Function, ds: xr.Dataset) -> tuple[str, ...]:
 
 
 def _estimate(function: Function, labels: tuple[str, ...], signals: Array) -> Array:
-    found = out_of_turn(function)(signals[0] if len(signals) == 1 else signals)
+    found = function(signals[0] if len(signals) == 1 else signals)
     values = [found[label] for label in labels] if isinstance(found, Mapping) else found
     return np.array(values, float).ravel()
 

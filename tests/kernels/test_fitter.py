@@ -131,7 +131,7 @@ def test_transform_is_numpys(least):
     points = fft.supported_length(least)
     signal = noise(np.random.default_rng(least), points)
     parts, turn = np.stack([signal.real, signal.imag]), fft.twiddles(points)
-    found = fft.transform(parts.copy(), np.empty_like(parts), 1, turn)
+    found = fft.spectrum_of(parts, turn)
     np.testing.assert_allclose(found[0] + 1j * found[1], np.fft.fft(signal), atol=1e-10)
 
 
@@ -146,7 +146,8 @@ def test_bounded_step_is_non_negative_least_squares(seed):
     rng = np.random.default_rng(seed)
     design, target = rng.normal(size=(30, 12)) + 1, rng.normal(size=30)
     step = np.empty(12)
-    bounded_step(np.linalg.inv(design.T @ design), 12, -design.T @ target, np.zeros(12), rng.random(12) > 0.5, step)
+    inverse = np.linalg.inv(design.T @ design)
+    bounded_step(inverse, 12, -inverse @ design.T @ target, np.zeros(12), rng.random(12) > 0.5, step)
     np.testing.assert_allclose(step, scipy.optimize.nnls(design, target)[0], atol=1e-9)
 
 

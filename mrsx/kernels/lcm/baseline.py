@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mrsx.kernels.dense import backward, cholesky, copy, dot, forward, multiply
-from mrsx.kernels.jit import Array, compiled
+from mrsx.kernels.jit import Array, borrowing, compiled, unsigned
+from mrsx.kernels.references import by_reference
 
 KNOT_SPACING = 0.15  # ppm
 _LINE = 2.05  # degrees of freedom of the stiffest baseline: all but a straight line
@@ -20,6 +21,7 @@ _PLACES = (1.4, 1.8, 3.6, 3.9)
 _BENDING = (0.12, 1.0, 1.0, 0.07)
 
 
+@by_reference
 class Spline(NamedTuple):
     """Cubic B-splines with a second-difference penalty, diagonalised (Demmler and Reinsch)."""
 
@@ -32,7 +34,7 @@ class Spline(NamedTuple):
     stiffness: float  # NaN to choose it for each spectrum
 
 
-@compiled
+@borrowing
 def _penalty(spline: Spline, stiffness: float) -> float:
     wanted, table, n = spline.width / stiffness, spline.freedom, 1
     while n < len(table) - 1 and table[n] < wanted:
@@ -84,17 +86,16 @@ def savings(inverse: Array, gradient: Array, overlap: Array, modes: Array, smoot
     out, bare, newton = np.empty(len(spline.candidates)), np.empty(count), np.empty(count)
     copy(gradient, bare)
     for e in range(len(modes)):
-        for p in range(count):
-            for k in range(size):
-                bare[p] -= overlap[e, p, k] * smooth[k] * modes[e, k]
+        for k in range(size):
+            for p in range(unsigned(count)):
+                bare[p] -= overlap[e, k, p] * smooth[k] * modes[e, k]
     multiply(inverse, count, bare, newton)
     out.fill(dot(bare, newton, count))
-    rows, spread = np.empty((size, count)), np.empty(count)
+    spread = np.empty(count)
     left, system, pull, solution = (np.empty((size, size)), np.empty((size, size)), np.empty(size), np.empty(size))
     for e in range(len(modes)):
+        rows = overlap[e]
         for k in range(size):
-            for p in range(count):
-                rows[k, p] = overlap[e, p, k]
             multiply(inverse, count, rows[k], spread)
             pull[k] = modes[e, k] + dot(rows[k], newton, count)
             for j in range(k + 1):
@@ -114,7 +115,7 @@ def savings(inverse: Array, gradient: Array, overlap: Array, modes: Array, smoot
     return out
 
 
-@compiled
+@borrowing
 def choose_stiffness(spline: Spline, saved: Array, variance: float) -> float:
     """The stiffness at which the baseline saves `LOSS` variances less than the most supple one.
 

@@ -1,6 +1,6 @@
 """A run of voxels, fitted in one compiled call."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,16 @@ from mrsx.kernels.lcm.report import estimate, measure
 from mrsx.kernels.lcm.search import Search
 from mrsx.kernels.lcm.state import Context
 from mrsx.kernels.lcm.window import set_background_aside
+from mrsx.kernels.references import by_reference
 
 
+@by_reference
 class Fits(NamedTuple):
     """Each array has a row for each voxel."""
 
     x: Array  # (voxel, parameter)
-    findings: Array  # records of `FINDINGS`
-    measures: Array  # records of `MEASURES`
+    findings: Any  # records of `FINDINGS`
+    measures: Any  # records of `MEASURES`
     estimates: Array  # (voxel, `ESTIMATES`, label)
     curves: Array  # (voxel, 3, echo, bin): phased data, signals and residual. It has no rows if they are not wanted.
 

@@ -7,7 +7,8 @@ import numpy as np
 from mrsx.kernels.dense import copy
 from mrsx.kernels.jit import Array, compiled
 from mrsx.kernels.lcm.descent import descend
-from mrsx.kernels.lcm.information import Curvature, covariance, differentiate, information
+from mrsx.kernels.lcm.information import covariance, information
+from mrsx.kernels.lcm.jacobian import Curvature, differentiate
 from mrsx.kernels.lcm.model import Model, Problem, Work, linear_ratios
 
 TOLERANCE = 3e-4  # in chi-square: about a fiftieth of a standard deviation
@@ -92,10 +93,12 @@ def converge_each(
     start: Array,
     converged: Array,
 ) -> Outcome:
-    """Fit each row of `x` to that row of `data`, in the place of the problem's own. Returns the last outcome."""
+    """Fit each row of `x` to that row of `data`, which overwrites the problem's own. Returns the last outcome."""
     outcome = Outcome(np.inf, 0, False, start, start)
     for n in range(len(x)):
-        own = Problem(data[n], *problem[1:])
-        outcome = converge(model, own, work, space, free, caution, goal, x[n], start, np.inf)
+        for e in range(data.shape[1]):
+            copy(data[n, e, 0], problem.data[e, 0])
+            copy(data[n, e, 1], problem.data[e, 1])
+        outcome = converge(model, problem, work, space, free, caution, goal, x[n], start, np.inf)
         converged[n] = outcome.converged
     return outcome

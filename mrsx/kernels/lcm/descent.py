@@ -7,7 +7,7 @@ may come from another spectrum, and keeps it up to date from gradients alone (BF
 import numpy as np
 
 from mrsx.kernels.dense import backward, cholesky, copy, dot, forward, multiply
-from mrsx.kernels.jit import Array, compiled, integer, unsigned
+from mrsx.kernels.jit import Array, borrowing, compiled, integer, unsigned
 from mrsx.kernels.lcm.model import Model, Problem, Work, evaluate
 
 _BLOCK_PIVOTS = 6
@@ -17,14 +17,13 @@ _RELATIVE_TOLERANCE = 1e-8
 
 
 @compiled
-def bounded_step(inverse: Array, size: int, gradient: Array, room: Array, held: Array, step: Array) -> None:
+def bounded_step(inverse: Array, size: int, newton: Array, room: Array, held: Array, step: Array) -> None:
     """The minimum of the quadratic model with step >= room, by principal pivoting on its dual.
 
-    `held` marks the parameters on their bounds. It comes in as a guess.
+    `newton` is the inverse times the gradient. `held` marks the parameters on their bounds. It comes in as a guess.
     """
-    newton, force, index = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    force, index = np.empty(size), np.empty(size, np.int64)
     block = np.empty((size, size))
-    multiply(inverse, size, gradient, newton)
     for pivot in range(_MOST_PIVOTS):
         count = integer(0)
         for p in range(size):
@@ -57,16 +56,22 @@ def bounded_step(inverse: Array, size: int, gradient: Array, room: Array, held: 
             return
 
 
-@compiled
-def _learn(inverse: Array, size: int, move: Array, change: Array, spare: Array) -> None:
-    """The BFGS update. It is skipped where the cost curves the wrong way."""
+@borrowing
+def _learn(inverse: Array, move: Array, change: Array, gradient: Array, spare: Array, newton: Array) -> None:
+    """The BFGS update, of the inverse and of its product with the gradient. Skipped where the cost curves wrongly.
+
+    `spare` comes in as the inverse times the gradient's `change`.
+    """
+    size = len(inverse)
     curving = dot(move, change, size)
     if not curving > 0:
         return
-    multiply(inverse, size, change, spare)
     gain = (1 + dot(change, spare, size) / curving) / 2
     for i in range(size):
         spare[i] = (gain * move[i] - spare[i]) / curving
+    along_move, along_spare = dot(move, gradient, size), dot(spare, gradient, size)
+    for i in range(size):
+        newton[i] += move[i] * along_spare + spare[i] * along_move
     for i in range(unsigned(size)):
         u, v = move[i], spare[i]
         for j in range(unsigned(size)):
@@ -84,6 +89,7 @@ def descend(
     size, lower, length = len(inverse), model.lower, len(x)
     gradient, other, trial = np.empty(length), work.gradient, np.empty(length)
     copy(x, trial)
+    newton = np.empty(size)
     room, step, spare, held = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.bool_)
     for p in range(size):
         held[p] = x[p] <= lower[p] and inverse[p, p] > 0
@@ -97,14 +103,16 @@ def descend(
         else:
             if halvings > _MOST_HALVINGS or not np.isfinite(reached):
                 return reached, max(steps, 0), False
+            copy(newton, spare)
+            multiply(inverse, size, other, newton)
             if steps >= 0:
                 for p in range(size):
-                    step[p], room[p] = trial[p] - x[p], other[p] - gradient[p]
-                _learn(inverse, size, step, room, spare)
+                    step[p], room[p], spare[p] = trial[p] - x[p], other[p] - gradient[p], newton[p] - spare[p]
+                _learn(inverse, step, room, other, spare, newton)
             for p in range(size):
                 x[p], gradient[p], room[p] = trial[p], other[p], lower[p] - trial[p]
             cost, share, steps, halvings = reached, 1.0, steps + 1, 0
-            bounded_step(inverse, size, gradient, room, held, step)
+            bounded_step(inverse, size, newton, room, held, step)
             slope = dot(gradient, step, size)
             converged = abs(slope) < tolerance + _RELATIVE_TOLERANCE * cost
             if converged or steps >= most or not slope < 0:

@@ -7,7 +7,8 @@ from mrsx.kernels.jit import Array, compiled, integer, truth
 from mrsx.kernels.lcm.baseline import smoother
 from mrsx.kernels.lcm.convergence import Goal, Outcome, converge, steering
 from mrsx.kernels.lcm.descent import descend
-from mrsx.kernels.lcm.information import differentiate, information
+from mrsx.kernels.lcm.information import information
+from mrsx.kernels.lcm.jacobian import differentiate
 from mrsx.kernels.lcm.model import PHASE, PHASE_SLOPE, SHARED, SHIFT, Problem, evaluate
 from mrsx.kernels.lcm.recording import (
     Recording,

@@ -10,7 +10,8 @@ from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.baseline import smoother
 from mrsx.kernels.lcm.batch import Fits, fit_each
 from mrsx.kernels.lcm.convergence import STEPS, TOLERANCE, Goal, Outcome, converge_each
-from mrsx.kernels.lcm.information import curvature_space, differentiate, information
+from mrsx.kernels.lcm.information import information
+from mrsx.kernels.lcm.jacobian import curvature_space, differentiate
 from mrsx.kernels.lcm.model import Problem, evaluate, linear_ratios, workspace
 from mrsx.kernels.lcm.plan import Plan
 from mrsx.kernels.lcm.recording import taper_of
@@ -68,7 +69,7 @@ class Fitter:
             curves=np.zeros((count * curves, 3, len(weight), len(plan.ppm))),
         )
         problem, signals = self.blank_problem(weight), np.zeros((len(weight), 2, len(plan.recording.quiet)))
-        fids, given = np.require(fids, complex, "CW"), np.nan if noise is None else float(noise)
+        fids, given = np.require(fids, complex, ["C", "W"]), np.nan if noise is None else float(noise)
         parts = plan.recording, plan.search, plan.lineshape, plan.labels
         outcome = fit_each(self._context, *parts, fids, given, whole, signals, problem, fits)
         return fits, problem, outcome
@@ -117,7 +118,8 @@ class Fitter:
 
     def _converge(self, base: Solution, goal: Goal, data: Array, x: Array) -> tuple[Array, Outcome]:
         priors, converged = self.plan.priors, np.zeros(len(x), bool)
-        shared: Any = self.model, base.problem, self.work, self.curvature, priors.free, priors.caution
+        problem = base.problem._replace(data=np.empty_like(base.problem.data))
+        shared = self.model, problem, self.work, self.curvature, priors.free, priors.caution
         return converged, converge_each(*shared, goal, np.ascontiguousarray(data), x, base.inverse, converged)
 
     def refit(self, base: Solution, data: Array, tolerance: float = TOLERANCE) -> Array:

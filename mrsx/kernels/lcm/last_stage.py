@@ -3,11 +3,12 @@
 import numpy as np
 
 from mrsx.kernels.dense import copy, dot, multiply
-from mrsx.kernels.jit import Array, compiled, integer, truth
+from mrsx.kernels.jit import Array, borrowing, compiled, integer, truth
 from mrsx.kernels.lcm.baseline import choose_stiffness, savings, smoother
 from mrsx.kernels.lcm.convergence import STEPS, TOLERANCE, Goal, Outcome, converge, steering
 from mrsx.kernels.lcm.descent import descend
-from mrsx.kernels.lcm.information import differentiate, information
+from mrsx.kernels.lcm.information import information
+from mrsx.kernels.lcm.jacobian import differentiate
 from mrsx.kernels.lcm.lineshape import WIDEST, choose_scale
 from mrsx.kernels.lcm.model import SHIFT, SKEW, Problem, evaluate, linear_ratios
 from mrsx.kernels.lcm.state import Context, Findings, set_soft_ratios
@@ -23,7 +24,7 @@ _HELD_SHIFT = 0.0013  # ppm
 _HELD_SKEW = 1000.0  # times its usual precision
 
 
-@compiled
+@borrowing
 def _variance(context: Context, problem: Problem, squares: float) -> float:
     """The mean square of the residual while the signals last, given its sum over all time; at least 1."""
     tau, echoed = context.model.tau, context.work.echoed
@@ -45,7 +46,7 @@ def _fisher(context: Context, problem: Problem, x: Array, modes: int, count: int
     return information(space.gram, space.overlap, problem.smooth[:modes], ratios, problem.precision[:count])
 
 
-@compiled
+@borrowing
 def _weigh_priors(context: Context, problem: Problem, found: Findings, x: Array) -> None:
     """Real spectra depart from the model by more than their noise. Were the priors weighed against the noise alone,
     a better scan would bend each signal's width and shift further to cover that up."""

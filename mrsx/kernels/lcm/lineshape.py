@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mrsx.kernels.dense import cholesky, dot, forward
-from mrsx.kernels.jit import Array, compiled
+from mrsx.kernels.jit import Array, borrowing, compiled
+from mrsx.kernels.references import by_reference
 
 SHAPES = 12
 _SPREAD = 0.05  # ppm: the SD of the frequencies at which a line may depart from a Voigt
@@ -18,6 +19,7 @@ _LEAST_WEIGHT = 0.1
 _TICKS = 128
 
 
+@by_reference
 class Lineshape(NamedTuple):
     table: Array  # (shape, time), from the echo top on
     step: float  # s
@@ -84,7 +86,7 @@ def choose_scale(inverse: Array, estimate: Array, first: int, variance: float) -
     return max(share - _LEAST_WEIGHT, 0.0) / (1 - _LEAST_WEIGHT) * WIDEST * 0.5 ** (total / weights)
 
 
-@compiled
+@borrowing
 def _height(envelope: Array, angle: float) -> float:
     turn, value, total = complex(np.cos(angle), -np.sin(angle)), complex(1.0), -envelope[0, 0] / 2
     for t in range(envelope.shape[1]):
@@ -93,7 +95,7 @@ def _height(envelope: Array, angle: float) -> float:
     return total
 
 
-@compiled
+@borrowing
 def _peak(envelope: Array) -> tuple[float, float]:
     """The centre and the FWHM, in radians per point, of the line with this envelope (2, time)."""
     area = 0.0

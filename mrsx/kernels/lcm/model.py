@@ -14,10 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrsx.kernels.dense import dot
+from mrsx.kernels.dense import dot, multiply
 from mrsx.kernels.fft import fold, geometric, times, transform, turned, unfold
-from mrsx.kernels.jit import Array, compiled, integer, unsigned
-from mrsx.kernels.lcm.signals import add_signal_gradients, add_signals, voigt_envelope
+from mrsx.kernels.jit import Array, borrowing, compiled, integer, unsigned
+from mrsx.kernels.lanes import load, store
+from mrsx.kernels.lcm.signals import add_signal_gradients, shape_signals, voigt_envelope
+from mrsx.kernels.references import by_reference
 
 # The parameters are the amplitudes, then these, then a shift, a damping and perhaps a rate for each signal. The
 # coefficients of the free lineshape come last. A fit that has no use for them has a shorter vector.
@@ -25,11 +27,12 @@ PHASE, PHASE_SLOPE, SHIFT, LORENTZ, GAUSS, SKEW = range(6)
 SHARED = 6
 
 
+@by_reference
 class Model(NamedTuple):
     """What all spectra of a scan share. Complex values have an axis of two: real, imaginary."""
 
-    basis: Array  # (echo, signal, 2, time), limited to a band of 2 * time bins round the window
-    reach: Array  # (signal): the points after which nothing is left of each, in eights
+    basis: Array  # (echo, signal, 2, time), single, limited to a band of 2 * time bins round the window
+    reach: Array  # (signal): the points after which nothing is left of each, in sixteens
     tau: Array  # (echo, time), s
     elapsed: Array  # (echo, time), s: how long T2 has acted beyond what the linewidth accounts for
     shapes: Array  # (echo, shape, time) of the free lineshape. Even ones are real, and odd ones imaginary.
@@ -43,6 +46,7 @@ class Model(NamedTuple):
     mean: Array  # (parameter), of the Gaussian priors
 
 
+@by_reference
 class Problem(NamedTuple):
     """One spectrum, in units of the noise SD."""
 
@@ -56,9 +60,12 @@ class Problem(NamedTuple):
     precision: Array  # (parameter): of the Gaussian priors
 
 
+@by_reference
 class Work(NamedTuple):
     """Scratch space. After `evaluate` it describes the model at the parameters given."""
 
+    signals: Array  # (echo, signal, 2, time), single: each with its own shift and decay, and an amplitude of 1
+    pull: Array  # (4, time), single
     bare: Array  # (echo, 2, time): the sum of the signals, before the envelope
     voigt: Array  # (echo, 2, time): the envelope without the free lineshape
     carrier: Array  # (echo, 2, time): the taper, the phase and the shift alone
@@ -76,29 +83,31 @@ class Work(NamedTuple):
 def workspace(model: Model) -> Work:
     echoes, _, _, points = model.basis.shape
     modes, bins = model.spline.shape
+    signals, pull = np.zeros_like(model.basis), np.zeros((4, points), np.float32)
     in_time = [(echoes, 2, points)] * 5
     in_frequency = [(echoes, 2, bins), (echoes, bins), (echoes, bins), (echoes, modes)]
-    return Work(*map(np.zeros, (*in_time, *in_frequency, len(model.lower), (2, points), (2, points))))
+    shapes = [*in_time, *in_frequency, model.lower.shape, (2, points), (2, points)]
+    return Work(signals, pull, *(np.zeros(shape) for shape in shapes))
 
 
-@compiled
+@borrowing
 def real_spectrum(signal: Array, turn: Array, offset: int, spare: Array, out: Array) -> None:
     """The window's bins of the real part of the twice zero-filled spectrum. Overwrites `signal`."""
     fold(signal, spare, turn, 0.0)
-    spectrum = transform(spare, signal, integer(1), turn)
+    spectrum = signal if transform(spare, signal, integer(1), turn) else spare
     for j in range(unsigned(len(out))):
         k = unsigned(offset) + j
         out[j] = spectrum[k & unsigned(1), k >> unsigned(1)]
 
 
-@compiled
+@borrowing
 def _scale(signal: Array, factors: Array, out: Array) -> None:
     for t in range(unsigned(len(factors))):
         out[0, t] = signal[0, t] * factors[t]
         out[1, t] = signal[1, t] * factors[t]
 
 
-@compiled
+@borrowing
 def _add_shapes(shapes: Array, coefficients: Array, carrier: Array, spare: Array, envelope: Array) -> None:
     points = unsigned(shapes.shape[1])
     spare.fill(0.0)
@@ -112,18 +121,23 @@ def _add_shapes(shapes: Array, coefficients: Array, carrier: Array, spare: Array
         envelope[1, t] += spare[1, t]
 
 
-@compiled
+@borrowing
 def _remove_baseline(residual: Array, spline: Array, smooth: Array, modes: Array) -> float:
     """Returns the sum of squares that is left, the baseline's penalty included."""
-    bins = len(residual)
+    bins, count = len(residual), len(spline)
     squares = dot(residual, residual, bins)
-    for k in range(len(spline)):
-        along = 0.0
-        for j in range(unsigned(bins)):
-            along += spline[k, j] * residual[j]
-        modes[k] = along
-        taken = smooth[k] * along
-        squares -= taken * along
+    multiply(spline, count, residual, modes)
+    for k in range(count):
+        squares -= smooth[k] * modes[k] * modes[k]
+    for first in range(0, count - 3, 4):
+        a, b = smooth[first] * modes[first], smooth[first + 1] * modes[first + 1]
+        c, d = smooth[first + 2] * modes[first + 2], smooth[first + 3] * modes[first + 3]
+        for j in range(bins):
+            taken = a * load(spline, first, j, 0) + b * load(spline, first + 1, j, 0)
+            taken += c * load(spline, first + 2, j, 0) + d * load(spline, first + 3, j, 0)
+            store(residual, 0, j, load(residual, 0, j, 0) - taken)
+    for k in range(count - count % 4, count):
+        taken = smooth[k] * modes[k]
         for j in range(unsigned(bins)):
             residual[j] -= taken * spline[k, j]
     return squares
@@ -132,7 +146,7 @@ def _remove_baseline(residual: Array, spline: Array, smooth: Array, modes: Array
 @compiled
 def linear_ratios(problem: Problem, x: Array) -> Array:
     """The Gaussian constraints that pull at `x` as the problem's own do."""
-    out = np.empty(problem.ratios.shape)
+    out: Array = np.empty(problem.ratios.shape)
     for row in range(len(out)):
         miss = dot(problem.ratios[row], x, out.shape[1])
         factor = 1 / np.sqrt(np.sqrt(1 + problem.tails[row] * miss * miss))
@@ -141,7 +155,7 @@ def linear_ratios(problem: Problem, x: Array) -> Array:
     return out
 
 
-@compiled
+@borrowing
 def _prior(mean: Array, problem: Problem, x: Array, gradient: Array) -> float:
     precision, ratios, squares = problem.precision, problem.ratios, 0.0
     for p in range(unsigned(len(x))):
@@ -156,7 +170,7 @@ def _prior(mean: Array, problem: Problem, x: Array, gradient: Array) -> float:
     return squares
 
 
-@compiled
+@borrowing
 def _add_voigt_gradient(pulled: Array, tau: Array, count: int, shared: Array) -> None:
     lorentz = gauss = skew = 0.0
     for t in range(unsigned(count)):
@@ -168,12 +182,13 @@ def _add_voigt_gradient(pulled: Array, tau: Array, count: int, shared: Array) ->
     shared[SKEW] += skew
 
 
-@compiled
+@borrowing
 def evaluate(model: Model, problem: Problem, work: Work, x: Array) -> float:
     """Half the penalised sum of squares at `x`. Its gradient costs one more transform, and is left in `work`."""
     echoes, size, _, points = model.basis.shape
     position, turn, a, b, gradient = model.position, model.turn, work.a, work.b, work.gradient
     shared, own, coefficients = x[size:], x[size + SHARED : model.first_shape], x[model.first_shape :]
+    by_own, pull = gradient[size + SHARED : model.first_shape], work.pull
     bins = len(position)
     squares = _prior(model.mean, problem, x, gradient)
     first_turn = turned(0.0, -shared[PHASE_SLOPE] * position[0])
@@ -199,7 +214,7 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array) -> float:
             )
             _scale(carrier, problem.taper, carrier)
             _add_shapes(shapes, coefficients, carrier, a, envelope)
-        add_signals(basis, model.reach, tau, elapsed, x, own, count, bare)
+        shape_signals(basis, model.reach, tau, elapsed, own, x, work.signals[e], bare)
         times(bare, envelope, points, a)
         real_spectrum(a, turn, model.offset, b, fitted)
         geometric(phased, first_turn, next_turn, bins)
@@ -216,7 +231,7 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array) -> float:
             k = unsigned(model.offset) + j
             a[k & unsigned(1), k >> unsigned(1)] = weight * residual[j]
         gradient[size + PHASE_SLOPE] += weight * slope
-        unfold(transform(a, b, integer(1), turn), echoed, turn)
+        unfold(b if transform(a, b, integer(1), turn) else a, echoed, turn)
         times(echoed, bare, count, b)
         times(b, voigt, count, a)
         _add_voigt_gradient(a, tau, count, gradient[size:])
@@ -230,7 +245,9 @@ def evaluate(model: Model, problem: Problem, work: Work, x: Array) -> float:
             phase += a[1, t]
         gradient[size + PHASE] += phase
         times(echoed, envelope, count, a)
-        gradient[size + SHIFT] += add_signal_gradients(
-            basis, model.reach, tau, elapsed, x, own, count, a, gradient, gradient[size + SHARED :]
-        )
+        for t in range(unsigned(count)):
+            pull[0, t], pull[1, t] = a[0, t], a[1, t]
+        for t in range(unsigned(count)):
+            pull[2, t], pull[3, t] = tau[t], elapsed[t]
+        gradient[size + SHIFT] += add_signal_gradients(work.signals[e], model.reach, count, x, pull, gradient, by_own)
     return squares / 2

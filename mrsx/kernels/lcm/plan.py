@@ -9,8 +9,10 @@ from mrsx.kernels.lcm.lineshape import Lineshape
 from mrsx.kernels.lcm.model import Model
 from mrsx.kernels.lcm.recording import Recording
 from mrsx.kernels.lcm.search import Search
+from mrsx.kernels.references import by_reference
 
 
+@by_reference
 class Priors(NamedTuple):
     """The parameters start at the means of their priors, which are in the `Model`."""
 
@@ -31,6 +33,7 @@ class Window(NamedTuple):
     frequency: float  # MHz
 
 
+@by_reference
 class Labels(NamedTuple):
     """What is reported of the signals."""
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrsx.kernels.fft import geometric, times, transform, turned
-from mrsx.kernels.jit import Array, compiled, integer
+from mrsx.kernels.fft import geometric, spectrum_of, times, turned
+from mrsx.kernels.jit import Array, borrowing, compiled
+from mrsx.kernels.references import by_reference
 
 TAPERED = 0.2  # of the recorded points
 ZERO = 3e-7  # of the largest point: what rounding leaves of zero-filling
@@ -25,6 +26,7 @@ _TRIMMED_MEAN = 0.9618  # of exponential values, as `_trimmed_mean` converges on
 _SIGNIFICANT = 3.5  # SDs
 
 
+@by_reference
 class Recording(NamedTuple):
     """How the scan was sampled. Bins are those of the plain transform, after padding to a length that it takes."""
 
@@ -37,7 +39,7 @@ class Recording(NamedTuple):
     noise: float  # SD of one channel per time point, if the user knows it; or else NaN
 
 
-@compiled
+@borrowing
 def recorded_points(fids: Array) -> int:
     """The length of signals (echo, time) without their zero-filling."""
     largest, used = 0.0, min(_LEAST_POINTS, fids.shape[1])
@@ -52,7 +54,7 @@ def recorded_points(fids: Array) -> int:
     return used
 
 
-@compiled
+@borrowing
 def fill_window(rise: float, top: float, fall: float, end: float, out: Array) -> None:
     """A window that rises smoothly from 0 to 1 between two places, and falls between two others."""
     for t in range(len(out)):
@@ -62,7 +64,7 @@ def fill_window(rise: float, top: float, fall: float, end: float, out: Array) ->
         out[t] = edge * edge * edge * (10 + edge * (6 * edge - 15))
 
 
-@compiled
+@borrowing
 def fill_taper(length: float, out: Array) -> None:
     fill_window(-2.0, -1.0, (1 - TAPERED) * length, length, out)
 
@@ -73,7 +75,7 @@ def taper_of(length: int) -> Array:
     return edge**3 * (10 + edge * (6 * edge - 15))
 
 
-@compiled
+@borrowing
 def _trimmed_mean(power: Array) -> float:
     mean = np.inf
     for _ in range(8):
@@ -93,10 +95,10 @@ def _windowed_spectrum(signal: Array, window: Array, turn: Array) -> Array:
     windowed = np.empty(signal.shape)
     for t in range(len(window)):
         windowed[0, t], windowed[1, t] = signal[0, t] * window[t], signal[1, t] * window[t]
-    return transform(windowed, np.empty(signal.shape), integer(1), turn)
+    return spectrum_of(windowed, turn)
 
 
-@compiled
+@borrowing
 def _stands_out(power: Array, t: int) -> bool:
     before = after = 0.0
     for gap in range(_AROUND[0], _AROUND[1]):
@@ -140,7 +142,7 @@ def _remove_spikes(recording: Recording, used: int, signal: Array) -> None:
             quiet[1, at] -= re * response[1, gap] + im * response[0, gap]
 
 
-@compiled
+@borrowing
 def clean(recording: Recording, fid: Array, used: int, taper: Array, out: Array) -> None:
     """Pad and taper a signal into `out` (2, time), and mend a wild first point and spikes."""
     out.fill(0.0)
@@ -213,4 +215,4 @@ def zero_filled_spectrum(signal: Array, fraction: float, double_turn: Array) -> 
     times(padded, signal, points, padded)
     padded[0, 0] /= 2
     padded[1, 0] /= 2
-    return transform(padded, np.empty(padded.shape), integer(1), double_turn)
+    return spectrum_of(padded, double_turn)

@@ -6,12 +6,12 @@ import numpy as np
 
 from mrsx.kernels.dense import dot
 from mrsx.kernels.fft import times
-from mrsx.kernels.jit import Array, compiled
+from mrsx.kernels.jit import Array, borrowing, compiled
 from mrsx.kernels.lcm.information import RIDGE, bounds, covariance
 from mrsx.kernels.lcm.lineshape import Lineshape, line_peak
 from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE, PHASE_SLOPE, SHARED, SHIFT, SKEW, Model, Work, real_spectrum
 from mrsx.kernels.lcm.plan import Labels, Window
-from mrsx.kernels.lcm.signals import add_signals
+from mrsx.kernels.lcm.signals import shape_signals
 from mrsx.kernels.lcm.state import Findings
 
 # Noise alone lets the metabolites explain a chi-square of about this much, and this much more for each.
@@ -36,7 +36,7 @@ class Line(NamedTuple):
     fwhm: float  # Hz
 
 
-@compiled
+@borrowing
 def line_of(window: Window, shape: Lineshape, metabolites: Array, found: Findings, x: Array, first_shape: int) -> Line:
     """The signals' own shifts and dampings count by the square of their size."""
     size, total, shift, damping = len(metabolites), 1e-300, 0.0, 0.0
@@ -91,7 +91,7 @@ def estimate(labels: Labels, free: Array, first_shape: int, noise: float, x: Arr
             out[T2_CRLB, r] = sd[2 * count + r] / rate**2 if rate else np.inf
 
 
-@compiled
+@borrowing
 def _explained(fisher: Array, amplitudes: Array) -> float:
     total = 0.0
     for m in range(len(amplitudes)):
@@ -126,7 +126,9 @@ def measure(
         evidence += _NOISE_EVIDENCE[1] * metabolites[m]
     for e in range(echoes):
         own = x[size + SHARED : model.first_shape]
-        add_signals(model.basis[e], model.reach, model.tau[e], model.elapsed[e], amplitudes, own, points, work.a)
+        shape_signals(
+            model.basis[e], model.reach, model.tau[e], model.elapsed[e], own, amplitudes, work.signals[e], work.a
+        )
         times(work.a, work.envelope[e], points, work.a)
         real_spectrum(work.a, model.turn, model.offset, work.b, peaks)
         squares += dot(work.residual[e], work.residual[e], len(peaks))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mrsx.kernels.fft import turned
-from mrsx.kernels.jit import Array, compiled, integer, truth, unsigned
+from mrsx.kernels.jit import Array, borrowing, compiled, integer, truth, unsigned
+from mrsx.kernels.references import by_reference
 
 _RIVAL = 0.6  # another match that scores this share of the best is fitted too
 _MOST_RIVALS = 3
@@ -15,6 +16,7 @@ _DELAY_POWER = 20.0  # and by this many variances of the noise
 _MIRROR_POWER = 150.0
 
 
+@by_reference
 class Search(NamedTuple):
     """Bins count from 0 Hz in the twice zero-filled spectrum."""
 
@@ -82,7 +84,7 @@ def _correlate(search: Search, spectrum: Array, direction: int) -> tuple[Array, 
     return products, energy
 
 
-@compiled
+@borrowing
 def _product(products: Array, places: Array, lag: int, slope: float) -> complex:
     total = complex(0.0)
     for piece in range(len(products)):
@@ -105,7 +107,7 @@ def _scores(products: Array, energy: Array, coherent: bool) -> Array:
     return out
 
 
-@compiled
+@borrowing
 def _next_peak(score: Array, ceiling: float) -> int:
     """The highest local maximum below `ceiling`, or -1."""
     best = -1

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrsx.kernels.dense import dot
-from mrsx.kernels.jit import Array, compiled
+from mrsx.kernels.jit import Array, borrowing
 from mrsx.kernels.lcm.baseline import Spline
-from mrsx.kernels.lcm.information import Curvature
+from mrsx.kernels.lcm.jacobian import Curvature
 from mrsx.kernels.lcm.model import Model, Problem, Work
 from mrsx.kernels.lcm.plan import Priors, Window
+from mrsx.kernels.references import by_reference
 
 # What a fit finds beside its parameters. Those are in units of `noise`, with `lag`, `angle` and `slope` taken out.
 FINDINGS = np.dtype(
@@ -34,6 +35,7 @@ FINDINGS = np.dtype(
 Findings = Any
 
 
+@by_reference
 class Context(NamedTuple):
     """The parts of a `Plan` that every stage needs, and the scratch space."""
 
@@ -45,7 +47,7 @@ class Context(NamedTuple):
     space: Curvature
 
 
-@compiled
+@borrowing
 def set_soft_ratios(priors: Priors, x: Array, variance: float, problem: Problem) -> None:
     """The priors on ratios, as wide as the amplitudes in `x` make them, and never tighter than the noise."""
     size = problem.ratios.shape[1]

@@ -4,7 +4,7 @@ import numpy as np
 
 from mrsx.kernels.dense import copy, dot
 from mrsx.kernels.fft import geometric, times, turned
-from mrsx.kernels.jit import Array, compiled, unsigned
+from mrsx.kernels.jit import Array, borrowing, compiled, unsigned
 from mrsx.kernels.lcm.model import PHASE_SLOPE, Model, Problem, Work, evaluate, real_spectrum
 from mrsx.kernels.lcm.plan import Window
 from mrsx.kernels.lcm.state import Findings
@@ -23,7 +23,7 @@ def cut_window(window: Window, position: Array, start: float, found: Findings, s
     times(out, ramp, bins, out)
 
 
-@compiled
+@borrowing
 def _smooth_part(spline: Array, values: Array, out: Array) -> None:
     out.fill(0.0)
     for k in range(len(spline)):

@@ -32,7 +32,8 @@ def enlarged(grid: tuple[int, int, int]) -> tuple[dict[str, Any], dict[str, Any]
     shown = shown_voxels(len(source))
     curves = {name: drawn[name].isel(voxel=source[shown]).rename(voxel="picture").variable for name in CURVES}
     pictures = xr.Dataset(curves | {"ppm": drawn["ppm"].variable}, {"picture": shown})
-    header = {"label": "scan", "name": "scan", "notes": [], "points": 1024, "dwell": 5e-4, **overview_of(fit, None)}
+    header = {"label": "scan", "name": "scan", "notes": [], "reasons": {}, "points": 1024, "dwell": 5e-4}
+    header |= overview_of(fit, None)
     return header, viewer_data({"fit": fit}, pictures, header, [])
 
 

@@ -122,7 +122,8 @@ def mrsi_differences(fit: xr.Dataset) -> pd.Series:
 
 def single_differences(name: str, fit: xr.Dataset) -> pd.Series:
     """The signed difference from LCModel's ratios, in percent."""
-    return pd.Series({m: _percent(fit.ratio.sel(metabolite=m).values.item(), r) for m, r in LCMODEL[name].items()})
+    theirs = (LCMODEL | SIEMENS)[name]
+    return pd.Series({m: _percent(fit.ratio.sel(metabolite=m).values.item(), r) for m, r in theirs.items()})
 
 
 def challenge_errors(fit: xr.Dataset) -> tuple[pd.Series, pd.Series]:

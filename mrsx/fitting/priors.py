@@ -58,6 +58,7 @@ RATIOS = (
     Ratio("Lip09", ("Lip13a", "Lip13b"), 0.267, 0.1),
     Ratio("Lip20", ("Lip13a", "Lip13b"), 0.15, 0.07),
     Ratio(CREATINE_CH2, ("tCr", *SUMS["tCr"]), 0.0, 0.03, yields=True),
+    Ratio("NAAG", ("NAA",), 0.15, 0.1, yields=True),
     Ratio("Gln", ("Glu",), 0.3, 0.17, yields=True),
     *(Ratio(name, _STRONG, share, share / 2, yields=True) for name, share in _TYPICAL_SHARE.items()),
 )
@@ -123,6 +124,10 @@ def parameters(
     return [one if one.free else one._replace(lower=-np.inf) for one in found]
 
 
+# For a window that leaves out MM09. Left free, MM32 would take a tenth of choline.
+_WITHOUT_MM09 = (Ratio("MM23", ("MM20",), 0.033, 0.033), Ratio("MM32", ("MM20",), 0.01, 0.01))
+
+
 def _applies(row: Ratio, names: tuple[str, ...], options: FitOptions) -> bool:
     if is_metabolite(row.top) and not options.ratio_priors:
         return False
@@ -133,7 +138,8 @@ def _applies(row: Ratio, names: tuple[str, ...], options: FitOptions) -> bool:
 
 def priors_of(found: list[Parameter], names: tuple[str, ...], scale: Array, options: FitOptions) -> Priors:
     """`scale` is what each signal was divided by."""
-    rows = [row for row in RATIOS if options.priors and _applies(row, names, options)]
+    known = RATIOS if "MM09" in names else RATIOS + _WITHOUT_MM09
+    rows = [row for row in known if options.priors and _applies(row, names, options)]
     ratios, denominators = np.zeros((2, len(rows), len(names)))
     for n, row in enumerate(rows):
         below = np.isin(names, row.bottom) / scale

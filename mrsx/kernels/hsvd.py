@@ -1,11 +1,13 @@
-"""Removal of a band by HSVD (Pijnappel et al., J Magn Reson 1992, 97:122)."""
+"""Removal of a band by HSVD (Pijnappel et al., J Magn Reson 1992, 97:122).
+
+Arrays have a first axis of signals, so that NumPy and not Python loops over them. None depends on the others.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 
 from mrsx.kernels.jit import Array
 from mrsx.kernels.lcm.recording import TAPERED, ZERO, taper_of
@@ -14,76 +16,112 @@ COMPONENTS = 16
 _ABOVE_NOISE = 5.0  # noise alone gives squared singular values of up to about 4 rows * variance
 _LEAST_POINTS = 16
 _SECONDS = 0.52  # of the signal, from which the poles are found
+_AT_ONCE = 2**18  # values of all the signals' components, which then stay in the processor's cache
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
 
 
 @lru_cache(maxsize=4)
 def _probes(rank: int, size: int, length: int) -> Array:
     draws = np.random.default_rng(0).normal(size=(rank, 2 * size)).view(complex)
-    return scipy.fft.ifft(draws, length)
+    return scipy.fft.ifft(draws, length).astype(np.complex64)
 
 
-def _product(spectrum: Array, block: Array, size: int) -> Array:
-    """The Hankel matrix times the conjugates of the vectors ``block[:, :size]``, in their place."""
-    block[:, size:] = 0
+def _orthonormal(vectors: Array) -> Array:
+    """(signal, vector, time), by Cholesky's factor of their products."""
+    vectors = vectors.astype(complex)
+    gram = vectors @ _adjoint(vectors)
+    gram += 1e-14 * np.trace(gram, axis1=1, axis2=2)[:, None, None] * np.eye(gram.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(gram)) @ vectors
+
+
+def _leading_subspace(signals: Array, rank: int) -> Array:
+    """(signal, rank, time): the Hankel matrix's leading singular vectors. Those within the noise are zero.
+
+    The matrix is never formed: its products are transforms, and two of them, from fixed random vectors, give that
+    subspace (Halko, Martinsson and Tropp, SIAM Rev 2011, 53:217). Directions within the noise would give broad poles
+    with huge, cancelling amplitudes.
+    """
+    points = signals.shape[1]
+    rows, length = points // 2, scipy.fft.next_fast_len(points)
+    columns = points - rows + 1
+    signals = (signals / np.abs(signals).max(axis=1, keepdims=True)).astype(np.complex64)
+    spectra, tails = scipy.fft.fft(signals, length)[:, None], signals[:, -(points // 4) :]
+    variance = np.median(np.abs(scipy.fft.fft(tails)) ** 2, axis=1, keepdims=True) / np.log(2) / tails.shape[1]
+
+    block = scipy.fft.ifft(spectra * _probes(rank, columns, length), overwrite_x=True)
+    block[..., :rows] = _orthonormal(block[..., :rows])
+    block[..., rows:] = 0
     block = scipy.fft.fft(block, overwrite_x=True)
     np.conjugate(block, out=block)
-    block *= spectrum
-    return scipy.fft.ifft(block, overwrite_x=True)
+    block *= spectra
+    products = scipy.fft.ifft(block, overwrite_x=True)[..., :columns].astype(complex)
+
+    squares, mixtures = np.linalg.eigh(products @ _adjoint(products))
+    largest = squares[:, -1:]
+    least = np.minimum(largest, np.maximum(_ABOVE_NOISE * variance * rows, 1e-12 * largest))
+    scale = (squares >= least) / np.sqrt(np.maximum(squares, least))
+    return (scale[..., None] * _adjoint(mixtures)) @ products
 
 
-def poles(signal: Array, rank: int) -> Array:
-    """Of the damped sinusoids that stand above the noise, up to `rank` of them.
-
-    The Hankel matrix is never formed: its products are transforms, and three of them, from fixed random
-    vectors, give its leading subspace (Halko, Martinsson and Tropp, SIAM Rev 2011, 53:217). Directions
-    within the noise are dropped: they give broad poles with huge, cancelling amplitudes.
-    """
-    rows = len(signal) // 2
-    columns, length = len(signal) - rows + 1, scipy.fft.next_fast_len(len(signal))
-    signal = signal / np.abs(signal).max()
-    spectrum, tail = scipy.fft.fft(signal, length), signal[-(len(signal) // 4) :]
-    variance = np.median(np.abs(scipy.fft.fft(tail)) ** 2) / np.log(2) / len(tail)
-    block = spectrum * _probes(rank, rows, length)
-    block = _product(spectrum, scipy.fft.ifft(block, overwrite_x=True), columns)
-    q = scipy.linalg.qr(block[:, :rows].T, mode="economic", check_finite=False)[0]
-    block[:, :rows] = q.T
-    block = _product(spectrum, block, rows)[:, :columns]
-    squares, vectors = np.linalg.eigh(block @ block.conj().T)
-    u = q @ vectors[:, squares >= min(squares[-1], max(_ABOVE_NOISE * variance * rows, 1e-12 * squares[-1]))]
-    shift, last = u[:-1].conj().T @ u[1:], u[-1]
-    shift += np.outer(last.conj(), last @ shift) / max(1 - np.vdot(last, last).real, 1e-9)
+def poles(signals: Array, rank: int) -> Array:
+    """(signal, rank): those of the damped sinusoids that stand above the noise, and then zeros."""
+    vectors = _leading_subspace(signals, rank)
+    shift = vectors[..., :-1].conj() @ vectors[..., 1:].swapaxes(1, 2)
+    last = vectors[:, None, :, -1]
+    shift += _adjoint(last) @ (last @ shift) / np.maximum(1 - (last @ _adjoint(last)).real, 1e-9)
     found = np.linalg.eigvals(shift)
     return found / np.maximum(np.abs(found), 1)
 
 
 def _powers(z: Array, points: int) -> Array:
-    side, log = int(np.ceil(np.sqrt(points))), np.log(z + 1e-300)[:, None]
-    # Nothing may underflow: subnormal numbers would slow every product after.
-    coarse, fine = (
-        np.where(e.real > -150, np.exp(e), 0) for e in (log * np.arange(side) * side, log * np.arange(side))
-    )
-    return (coarse[:, :, None] * fine[:, None]).reshape(len(z), -1)[:, :points]
+    """(signal, pole, time)."""
+
+    def first_powers(base: Array) -> Array:
+        # Nothing may underflow: subnormal numbers would slow every product after.
+        factors = np.where(np.arange(side) * np.log(np.abs(base) + 1e-300) > -150, base, 0)
+        factors[..., 0] = 1
+        return np.cumprod(factors, axis=-1)
+
+    side = int(np.ceil(np.sqrt(points)))
+    fine = first_powers(z[..., None])
+    coarse = first_powers(fine[..., -1:] * z[..., None])
+    return (coarse[..., None] * fine[..., None, :]).reshape(*z.shape, -1)[..., :points]
 
 
-def band_model(signal: Array, dwell: float, bands: Sequence[tuple[float, float]], rank: int) -> Array:
-    """The part of a signal that is made of sinusoids within `bands` (Hz), and no broader than those.
-
-    The first point may be halved or wild, and the end wrapped or zero-filled. Neither has a say, and zeros stay zeros.
-    """
-    sizes = np.abs(signal)
-    recorded = np.flatnonzero(sizes >= ZERO * sizes[1:].max())[-1] + 1
-    if recorded < _LEAST_POINTS:
-        return np.zeros_like(signal)
+def _models(signals: Array, dwell: float, bands: Sequence[tuple[float, float]], wanted: Array, rank: int) -> Array:
+    """As `band_models`, for signals without their zero-filling."""
+    recorded = signals.shape[1]
     used = min(int((1 - TAPERED / 2) * recorded), max(256, int(_SECONDS / dwell)))
-    z = poles(signal[1:used], min(rank, used // 4))
-    waves = _powers(z, len(signal))
-    waves[:, recorded:] = 0
-    weighted = waves[:, 1:recorded].conj() * taper_of(recorded)[1:]
-    gram = weighted @ waves[:, 1:recorded].T
-    amplitudes = np.linalg.solve(gram + np.diag(1e-10 * np.diag(gram) + 1e-30), weighted @ signal[1:recorded])
+    z = poles(signals[:, 1:used], min(rank, used // 4))
+    waves = _powers(z, recorded)
+    weighted = waves[..., 1:].conj()
+    weighted *= taper_of(recorded)[1:]
+    gram = weighted @ waves[..., 1:].swapaxes(1, 2)
+    gram += (1e-10 * gram + 1e-30) * np.eye(z.shape[1])
+    amplitudes = np.linalg.solve(gram, weighted @ signals[:, 1:, None])[..., 0]
     hertz, width = np.angle(z) / (2 * np.pi * dwell), -np.log(np.abs(z) + 1e-300) / (np.pi * dwell)
-    inside = [(low < hertz) & (hertz < high) & (width < high - low) for low, high in bands]
-    return (amplitudes * np.any(inside, axis=0)) @ waves
+    inside = np.stack([(low < hertz) & (hertz < high) & (width < high - low) for low, high in bands], axis=-1)
+    amplitudes *= (inside & wanted[:, None]).any(axis=-1)
+    return (amplitudes[:, None] @ waves)[:, 0]
+
+
+def band_models(signals: Array, dwell: float, bands: Sequence[tuple[float, float]], wanted: Array, rank: int) -> Array:
+    """The part of each signal that is made of sinusoids within `bands` (Hz), and no broader than those.
+
+    `wanted` (signal, band) says which bands count. The first point may be halved or wild, and the end wrapped or
+    zero-filled. Neither has a say, and zeros stay zeros.
+    """
+    models, sizes = np.zeros_like(signals), np.abs(signals)
+    is_recorded = sizes > ZERO * sizes[:, 1:].max(axis=1, keepdims=True, initial=0)
+    lengths = (is_recorded * np.arange(1, sizes.shape[1] + 1)).max(axis=1) * wanted.any(axis=1)
+    for length in np.unique(lengths[lengths >= _LEAST_POINTS]):
+        alike = np.flatnonzero(lengths == length)
+        for rows in np.array_split(alike, min(len(alike), -(-len(alike) * rank * length // _AT_ONCE))):
+            models[rows, :length] = _models(signals[rows, :length], dwell, bands, wanted[rows], rank)
+    return models
 
 
 def subtract(transients: Array, mean: Array, model: Array) -> Array:

@@ -27,7 +27,7 @@ class Reference(types.Type):
 
     @property
     def mangling_args(self) -> Any:
-        return self.target.instance_class.__name__, (self._code,)
+        return self.target.instance_class.__name__, (self._code,)  # type: ignore[attr-defined]
 
 
 @register_model(Reference)
@@ -40,7 +40,7 @@ class _Pointer(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key: Any = Reference
 
-    def generic_resolve(self, reference: Reference, name: str) -> Any:
+    def generic_resolve(self, reference: Reference, name: str) -> Any:  # type: ignore[override]
         target = reference.target
         return target[target.fields.index(name)] if name in target.fields else None
 

@@ -14,7 +14,7 @@ from mrsx.pipeline.forking import MALLOC
 
 Item = TypeVar("Item")
 Function = Callable[[Any, Item], Any]
-_MOST_THREADS = 4  # they overlap only in the compiled steps, so more cores need --workers
+_MOST_THREADS = 4  # reading and writing hold Python's lock, so more cores need --workers
 _AHEAD = 3  # tasks that wait for each worker
 _MOST_IN_A_TASK = 8  # items
 _LEAST_TASKS = 6  # that are left for each worker, while items share a task

@@ -1,6 +1,7 @@
 """Removal of residual water and of lipid."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import scipy.fft
@@ -8,7 +9,7 @@ import xarray as xr
 
 from mrsx.apply import map_voxels
 from mrsx.checks import ppm_range, whole_number
-from mrsx.kernels.hsvd import COMPONENTS, band_model, subtract
+from mrsx.kernels.hsvd import COMPONENTS, band_models, subtract
 from mrsx.kernels.jit import Array
 from mrsx.preprocessing.steps import BANDS, FID, recorded
 from mrsx.schema.cohort import stored_transients, usable
@@ -16,6 +17,7 @@ from mrsx.schema.sampling import Sampling, combined, samplings
 
 # A band is left alone unless it stands this far above the metabolites: the baseline deals with less.
 _TALL = 1.5
+_AT_ONCE = 64  # signals
 
 
 @dataclass(frozen=True)
@@ -24,24 +26,27 @@ class _Removal:
     components: int
 
 
-def _tallest(spectrum: Array, ppm: Array, band: tuple[float, float]) -> float:
-    return float(spectrum[(ppm > band[0]) & (ppm < band[1])].max(initial=0))
+def _heights(signals: Array, ppm: Array, bands: tuple[tuple[float, float], ...]) -> Array:
+    """(signal, band): the tallest point of each band, over that of the metabolites."""
+    spectra = np.abs(scipy.fft.fft(signals * np.hanning(2 * len(ppm))[len(ppm) :]))
+    metabolites = (BANDS["metabolites"][0], 3.4)
+    tallest = [spectra[:, (ppm > low) & (ppm < high)].max(axis=1, initial=0) for low, high in (metabolites, *bands)]
+    return np.stack(tallest[1:], axis=1) / (tallest[0][:, None] + 1e-270)
 
 
 def _remove(how: _Removal, fid: Array, sampling: Sampling, stored: Array, used: Array) -> dict[str, Array]:
     out, removed = fid.copy(), np.zeros(len(fid))
-    ppm, smooth = sampling.ppm(fid.shape[-1]), np.hanning(2 * fid.shape[-1])[fid.shape[-1] :]
-    for v, rows, start in sampling.signals(fid, stored):
-        # Before the echo top a signal grows, which no sum of decays can follow.
-        if start < 0 or not used[rows].any():
-            continue
-        mean = fid[v, rows[used[rows]]].mean(axis=0, dtype=complex)
-        spectrum = np.abs(scipy.fft.fft(mean * smooth))
-        peaks = _tallest(spectrum, ppm, (BANDS["metabolites"][0], 3.4)) + 1e-300
-        heights = {band: _tallest(spectrum, ppm, band) / peaks for band in how.bands}
-        if tall := [sampling.hertz(band) for band, height in heights.items() if height > _TALL]:
-            out[v, rows] = subtract(fid[v, rows], mean, band_model(mean, sampling.dwell, tall, how.components))
-            removed[v] = min(max(removed[v], *heights.values()), 1e30)
+    ppm, bands = sampling.ppm(fid.shape[-1]), [sampling.hertz(band) for band in how.bands]
+    # Before the echo top a signal grows, which no sum of decays can follow.
+    decaying = ((v, rows) for v, rows, start in sampling.signals(fid, stored) if start >= 0 and used[rows].any())
+    while bands and (batch := list(islice(decaying, _AT_ONCE))):
+        means = np.array([fid[v, rows[used[rows]]].mean(axis=0, dtype=complex) for v, rows in batch])
+        heights = _heights(means, ppm, how.bands)
+        models = band_models(means, sampling.dwell, bands, heights > _TALL, how.components)
+        for (v, rows), mean, model, height in zip(batch, means, models, heights.max(axis=1), strict=True):
+            if height > _TALL:
+                out[v, rows] = subtract(fid[v, rows], mean, model)
+                removed[v] = min(max(removed[v], height), 1e30)
     return {"fid": out, "removed": removed}
 
 
@@ -86,5 +91,5 @@ def remove_water(
     }
     how = _Removal(tuple(bands.values()), whole_number("components", components, 1))
     inputs = [ds["fid"], samplings(ds), stored_transients(ds), usable(ds)]
-    found = map_voxels(_remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.003)
+    found = map_voxels(_remove, inputs, {"fid": FID, "removed": ((), "float32")}, shared=how, seconds_per_voxel=0.001)
     return recorded(ds, found, "remove_water", components=how.components, **bands)

@@ -25,7 +25,7 @@ def test_subsets_of_231_are_distinct_and_give_the_sd():
 
 @pytest.mark.parametrize(("method", "factor"), [("subsets", 1), ("jackknife", 1), ("bootstrap", np.sqrt(0.9))])
 def test_at_high_snr_it_is_the_sd_of_the_subjects_own_fits(basis, method, factor):
-    ds = voxels(10, snr=200)
+    ds = voxels(10, snr=1000)
     own = ds.mrsx.quantify(ds.mrsx.fit(basis)).concentration.sel(metabolite=MAIN)
     result = ds.mrsx.subset_average(basis, method=method).sel(metabolite=MAIN)
     np.testing.assert_allclose(

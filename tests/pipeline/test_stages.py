@@ -89,7 +89,7 @@ def test_only_what_has_changed_is_done_again(cohort, tmp_path, done):
         with pytest.raises(mrsx.InputError, match=message):
             stages_of(**options)
     asked |= {"min_snr": 30, "overwrite": True}
-    assert stages_of(**asked) == {"quality"}
+    assert stages_of(**asked) == {"quality", "scan_maps"}
     asked |= {"water_concentration": 30000}
     assert stages_of(**asked) == {"concentrations", "subset_average"}
     mrsx.run(cohort, tmp_path / "fresh", **asked)
@@ -189,7 +189,7 @@ def test_a_dry_run_lists_the_pairing_and_the_stages_and_writes_nothing(cohort, t
     assert "fit 0 to do, 1 reused" in said and "quality 1 to do" in said and "needs --overwrite" in said
     shutil.rmtree(tmp_path / "out/maps")
     said = cli(*words, "--min-snr", 9, "--overwrite")
-    assert "fit, concentrations of 1 scan. To do: quality of 1 scan." in said
+    assert "fit, concentrations of 1 scan. To do: quality, scan_maps of 1 scan." in said
     assert (tmp_path / "out/maps/a/tNAA.nii.gz").exists()
 
 

@@ -40,6 +40,7 @@ def test_every_plot_draws_and_ppm_runs_right_to_left(basis):
     arguments = {
         "spectrum": [single.mrsx.fitted_spectra(basis)],
         "maps": [fit],
+        "scan_maps": [voxels(grid=(8, 8), psf="box").mrsx.prepare_grid().mrsx.fit(basis)],
         "on_template": [fit, fit.snr[0]],
         "overview": [fit],
         "error_budget": [single.mrsx.error_budget(basis, n_resamples=5)],

@@ -89,7 +89,7 @@ def test_results_that_share_a_graph_compute_together(basis):
 
 @pytest.mark.parametrize("case", ["clean", "25% jitter"])
 def test_the_se_is_the_true_sd_where_the_bound_is_not(case):
-    table = calibrate(case, 8, scans=600, resampled=50, n_resamples=60)
+    table = calibrate(case, 8, scans=1800, resampled=50, n_resamples=60)
     assert table["bootstrap"].between(0.9, 1.1).all(), table
     assert (table["CRLB"]["tNAA"] < 0.85) == (case != "clean")
 

@@ -149,11 +149,11 @@ class Fitter:
         """The start for refits of data with `added` times the noise's variance more, as a resample has.
 
         A fit from scratch would measure that noise, and give the priors that much more weight. Those on amplitudes of
-        metabolites get only the root of that gain: all of it would make standard errors up to 9% too small.
+        metabolites get only part of that gain: all of it would make standard errors up to 8% too small.
         """
         problem, variance = base.problem, base.findings.variance + added
         gain = variance / base.findings.variance
-        gains = np.where(problem.tails > 0, np.sqrt(gain), gain)
+        gains = np.where(problem.tails > 0, gain**0.6, gain)
         ratios = problem.ratios * np.sqrt(gains[:, None])
         weighed = problem._replace(ratios=ratios, tails=problem.tails / gains, precision=problem.precision * gain)
         return self._again(base, weighed, variance=variance)

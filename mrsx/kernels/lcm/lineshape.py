@@ -9,7 +9,8 @@ from mrsx.kernels.jit import Array, borrowing, compiled
 from mrsx.kernels.references import by_reference
 
 SHAPES = 12
-_SPREAD = 0.05  # ppm: the SD of the frequencies at which a line may depart from a Voigt
+# ppm: the SD of the frequencies at which a line may depart from a Voigt. Much further out it would mimic the baseline.
+_SPREAD = 0.035
 _NATURAL_WIDTH = 0.03  # ppm: the FWHM of the finest such departure
 _TABLE_POINTS = 256
 WIDEST = 0.5  # the largest scale: the SD of a departure, as a share of the line's area

@@ -75,7 +75,7 @@ def estimate(labels: Labels, free: Array, first_shape: int, noise: float, x: Arr
     rows.fill(0.0)
     for r in range(count):
         amplitude = out[AMPLITUDE, r]
-        out[RATIO, r] = amplitude / denominator
+        out[RATIO, r] = 1.0 if amplitude == denominator else amplitude / denominator  # which fast division can miss
         for m in range(size):
             rows[r, m] = weights[r, m]
             rows[count + r, m] = weights[r, m] - out[RATIO, r] * weights[reference, m] if denominator > 0 else 0.0

@@ -1,4 +1,4 @@
-"""How right the fit is, on the public scans and under what real scans suffer: python -m benchmarks.accuracy [PART ...]"""
+"""How right the fit is, on public scans and under what they suffer: python -m benchmarks.accuracy [PART ...]"""
 
 import argparse
 import tempfile

@@ -68,8 +68,7 @@ def fit_subsets(
     weights = subset_weights(n, size, how.max_subsets, how.seed, how.method == "bootstrap")
     # The priors must weigh against a subset's noise, as they would in a fit of that subset alone.
     noise = whole.noise * np.sqrt(n * np.mean((weights**2).sum(axis=1)))
-    base, _ = scan.fitter.fit(spectra.mean(axis=0)[None], scan.weight, noise=noise)
-    base = scan.fitter.restiffen(base, stiffness) if np.isfinite(stiffness) else base
+    base, _ = scan.fitter.fit(spectra.mean(axis=0)[None], scan.weight, noise=noise, stiffness=stiffness)
     windows, found, sampled = (
         scan.fitter.windows(base, spectra[:, None]),
         np.full((len(weights), len(base.x)), np.nan),

@@ -16,6 +16,8 @@ COMPONENTS = 16
 _ABOVE_NOISE = 5.0  # noise alone gives squared singular values of up to about 4 rows * variance
 _LEAST_POINTS = 16
 _SECONDS = 0.52  # of the signal, from which the poles are found
+# Linewidths from the edge of a band over which a sinusoid comes to count: a broad one there belongs to neither side.
+_CLEARANCE = (0.6, 0.8)
 _AT_ONCE = 2**18  # values of all the signals' components, which then stay in the processor's cache
 
 
@@ -103,13 +105,14 @@ def _models(signals: Array, dwell: float, bands: Sequence[tuple[float, float]], 
     gram += (1e-10 * gram + 1e-30) * np.eye(z.shape[1])
     amplitudes = np.linalg.solve(gram, weighted @ signals[:, 1:, None])[..., 0]
     hertz, width = np.angle(z) / (2 * np.pi * dwell), -np.log(np.abs(z) + 1e-300) / (np.pi * dwell)
-    inside = np.stack([(low < hertz) & (hertz < high) & (width < high - low) for low, high in bands], axis=-1)
-    amplitudes *= (inside & wanted[:, None]).any(axis=-1)
+    low, high = np.array(bands).T[..., None, None]
+    clearance = np.minimum(hertz - low, high - hertz) / np.maximum(width, 1e-9)
+    amplitudes *= (np.interp(clearance, _CLEARANCE, (0, 1)) * wanted.T[..., None]).max(axis=0)
     return (amplitudes[:, None] @ waves)[:, 0]
 
 
 def band_models(signals: Array, dwell: float, bands: Sequence[tuple[float, float]], wanted: Array, rank: int) -> Array:
-    """The part of each signal that is made of sinusoids within `bands` (Hz), and no broader than those.
+    """The part of each signal that is made of sinusoids that lie wholly within `bands` (Hz).
 
     `wanted` (signal, band) says which bands count. The first point may be halved or wild, and the end wrapped or
     zero-filled. Neither has a say, and zeros stay zeros.

@@ -19,13 +19,13 @@ FACTORS = (0.5, 0.71, 1.0, 1.41, 2.0)
 
 
 def _sweep(trials: Array, relative: bool, scan: ScanFitter, transients: Array, place: Array) -> dict[str, Any]:
-    base, found = scan.solve(scan.average(transients))
+    mean = scan.average(transients)
+    base, found = scan.solve(mean)
     if base is None:
         return found
-    fits = [
-        scan.fitter.restiffen(base, stiffness) for stiffness in trials * (base.findings.stiffness if relative else 1)
-    ]
-    values = amplitudes(scan.plan, np.array([fit.x for fit in fits]), base.noise)
+    stiffnesses = trials * (base.findings.stiffness if relative else 1)
+    fits = [scan.fitter.fit(mean, scan.weight, stiffness=stiffness)[0] for stiffness in stiffnesses]
+    values = np.array([amplitudes(scan.plan, fit.x, fit.noise) for fit in fits])
     found |= {"swept_amplitude": values.T, "model_sd": values.std(axis=0, ddof=1)}
     if scan.setup.has_ratio:
         found["ratio_model_sd"] = ratios(scan.plan, values).std(axis=0, ddof=1)

@@ -2,11 +2,14 @@
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import cli, with_fid
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import mrsx
-from benchmarks import scans
+from benchmarks import disturbances, scans
 
 
 @pytest.fixture(params=["fit", "run"])
@@ -36,7 +39,7 @@ def test_philips_agrees_with_lcmodel(fitted):
 
 def test_challenge_agrees_with_the_truth(fitted):
     ratios, millimolar = scans.challenge_errors(fitted("challenge", **scans.CHALLENGE_SCALING))
-    assert ratios.mean() <= 5.0 and (millimolar <= 4).all()
+    assert ratios.mean() <= 4.3 and (millimolar <= 4).all()
 
 
 @pytest.mark.parametrize("name", ["mrsi_3t", "svs_3t", "philips", "challenge"])
@@ -45,11 +48,58 @@ def test_scale_phase_and_shift_leave_the_ratios(real, name):
     ds = ds.isel(subject=[0], voxel=slice(0, None, 9))
     before = ds.mrsx.fit(basis)
     shifts = [np.exp(2j * np.pi * ppm * ds.frequency.item() * ds.time.values) for ppm in (-0.3, 0.17, 0.3)]
-    for factor in (1e-9, 1e9, np.exp(2.5j), -1j, *shifts):
+    for factor in (2.0**-30, 2.0**30, np.exp(2.5j), -1j, *shifts):
         after = with_fid(ds, ds.fid.values * factor).mrsx.fit(basis)
         np.testing.assert_allclose(*(f.ratio.sel(metabolite=scans.COMPARED) for f in (after, before)), rtol=0.03)
         if np.isrealobj(factor):
             np.testing.assert_array_equal(after.iterations, before.iterations)
+
+
+def test_siemens_files_need_no_options_and_ethanol_is_no_brain(data, tmp_path):
+    names = (*scans.SIEMENS, "ethanol.dcm")
+    fits = {name: mrsx.run(data / "siemens" / name, tmp_path / name).open().compute() for name in names}
+    for name in scans.SIEMENS:
+        assert fits[name].quality.all(), name
+        assert (scans.single_differences(name, fits[name])[["tNAA", "tCho"]].abs() < 10).all(), name
+    np.testing.assert_allclose(*(scans.compared(fits[name]) for name in names[:2]), rtol=0.02)
+    table = pd.read_csv(tmp_path / "ethanol.dcm/results.csv")
+    assert not table.quality.any() and table.reason.str.contains("the model does not describe the spectrum").all()
+
+
+def test_a_real_cohort_scatters_no_more_than_with_lcmodel(data):
+    table = scans.three_sites()
+    ours, theirs = table.loc["CV"], table.loc["LCModel's CV"]
+    assert (ours < 1.15 * theirs).all() and ours.mean() < theirs.mean()
+    assert (table.loc["distance"] < [4, 8, 10, 10]).all()
+
+
+@pytest.mark.parametrize("name", scans.COMPARED)
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_halved_or_doubled_metabolite_comes_back_so(data, name, factor):
+    assert [disturbances.recovery(site, name, factor) for site in scans.SITES] == pytest.approx([1] * 3, abs=0.06)
+
+
+@pytest.mark.parametrize("name", scans.REAL)
+@pytest.mark.parametrize("kind", ["shifted", "rephased", "32 points cut", "water added", "zero-filled"])
+@settings(max_examples=3)
+@given(seed=st.integers(0, 1000))
+def test_what_does_not_change_the_brain_does_not_change_its_ratios(data, name, kind, seed):
+    moved = disturbances.movement(name, kind, seed, preprocessed=kind == "water added")
+    # One voxel in each of these holds so little Ins that 5% of it is a fraction of its bound.
+    allowed = 1 if name in ("challenge", "mrsi_3d") else 0
+    assert (moved[["tNAA", "tCho", "Glx"]] < [2, 2, 5]).all(axis=None) and (moved["Ins"] >= 5).sum() <= allowed
+
+
+@pytest.mark.parametrize("name", ["svs_3t", "brain_3t.IMA", "transients_7t", "GE"])
+@pytest.mark.parametrize("kind", ["spikes", "bad first point"])
+def test_a_few_wild_points_are_mended(data, name, kind):
+    assert (disturbances.movement(name, kind) < [2, 2, 5, 5]).all(axis=None)
+
+
+def test_choline_does_not_depend_on_whether_the_window_holds_the_macromolecules(real):
+    ds, basis = real("mrsi_3t")
+    whole, narrow = (scans.compared(ds.mrsx.fit(basis, window=(low, 4.0))) for low in (0.2, 1.8))
+    assert (narrow / whole)["tCho"].median() == pytest.approx(1, abs=0.03)
 
 
 def test_maps_lie_on_the_anatomy_and_show_its_contrast(data, tmp_path):

@@ -85,6 +85,9 @@ def test_subsets_are_averaged_in_a_region_or_in_the_template(study, done, tmp_pa
     found = outcome.open("subset_average").sel(metabolite="tCho").compute()
     assert (found.sizes["voxel"] == 1) == ("region" in options) and found.n_subjects.max() == 3
     white = done.open("regions").value.sel(region=4, metabolite="tCho").values.mean()
+    if "region" in options:  # its voxels hold grey matter too, which is not unmixed here
+        fit = done.open().compute()
+        white = fit.ratio.sel(metabolite="tCho").where(fit.wm >= 0.6).mean().item()
     assert found.ratio.where(found.n_subjects == 3).max().item() == pytest.approx(white, rel=0.08)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.fft
 
 from mrsx.kernels.jit import Array
-from mrsx.kernels.lcm.baseline import smoother
 from mrsx.kernels.lcm.batch import Fits, fit_each
 from mrsx.kernels.lcm.convergence import STEPS, TOLERANCE, Goal, Outcome, converge_each
 from mrsx.kernels.lcm.information import information
@@ -58,7 +57,7 @@ class Fitter:
         )
 
     def _run(
-        self, fids: Array, weight: Array, noise: float | None, whole: bool, curves: bool
+        self, context: Context, fids: Array, weight: Array, noise: float | None, whole: bool, curves: bool
     ) -> tuple[Fits, Problem, Outcome]:
         plan, count = self.plan, len(fids)
         fits = Fits(
@@ -71,16 +70,21 @@ class Fitter:
         problem, signals = self.blank_problem(weight), np.zeros((len(weight), 2, len(plan.recording.quiet)))
         fids, given = np.require(fids, complex, ["C", "W"]), np.nan if noise is None else float(noise)
         parts = plan.recording, plan.search, plan.lineshape, plan.labels
-        outcome = fit_each(self._context, *parts, fids, given, whole, signals, problem, fits)
+        outcome = fit_each(context, *parts, fids, given, whole, signals, problem, fits)
         return fits, problem, outcome
 
     def fit_all(self, fids: Array, weight: Array, *, whole: bool = True, curves: bool = False) -> Fits:
         """Fit finite signals (voxel, echo, time). `weight` (echo) is one over each echo's relative noise."""
-        return self._run(fids, weight, None, whole, curves)[0]
+        return self._run(self._context, fids, weight, None, whole, curves)[0]
 
-    def fit(self, fids: Array, weight: Array, *, noise: float | None = None) -> tuple[Solution, Fits]:
-        """Fit one voxel (echo, time). `noise` is the SD of one bin, where it is to be another than that of the data."""
-        fits, problem, outcome = self._run(fids[None], weight, noise, True, False)
+    def fit(
+        self, fids: Array, weight: Array, *, noise: float | None = None, stiffness: float | None = None
+    ) -> tuple[Solution, Fits]:
+        """Fit one voxel (echo, time). `noise`, the SD of one bin, and `stiffness` replace those of the data."""
+        context = self._context
+        if stiffness is not None:
+            context = context._replace(spline=context.spline._replace(stiffness=float(stiffness)))
+        fits, problem, outcome = self._run(context, fids[None], weight, noise, True, False)
         found = fits.findings[0]
         mended = problem.data - self._cut(found, fids, slice(None))
         x = fits.x[0, : max(len(outcome.fisher), self.model.first_shape)]
@@ -131,20 +135,6 @@ class Fitter:
         converged, _ = self._converge(base, Goal(len(base.x), tolerance, STEPS, False), data, x)
         return np.where(converged[:, None], x, np.nan)
 
-    def _again(self, base: Solution, problem: Problem, **findings: float) -> Solution:
-        changed = replace(base, x=base.x.copy(), problem=problem, findings=base.findings.copy())
-        for name, value in findings.items():
-            changed.findings[name] = value
-        _, outcome = self._converge(
-            changed, Goal(len(base.x), TOLERANCE, STEPS, True), problem.data[None], changed.x[None]
-        )
-        return replace(changed, fisher=outcome.fisher, inverse=outcome.inverse)
-
-    def restiffen(self, base: Solution, stiffness: float) -> Solution:
-        """The same data under another baseline."""
-        problem = base.problem._replace(smooth=smoother(self.plan.spline, float(stiffness)))
-        return self._again(base, problem, stiffness=stiffness)
-
     def for_noisier(self, base: Solution, added: float) -> Solution:
         """The start for refits of data with `added` times the noise's variance more, as a resample has.
 
@@ -156,4 +146,8 @@ class Fitter:
         gains = np.where(problem.tails > 0, gain**0.6, gain)
         ratios = problem.ratios * np.sqrt(gains[:, None])
         weighed = problem._replace(ratios=ratios, tails=problem.tails / gains, precision=problem.precision * gain)
-        return self._again(base, weighed, variance=variance)
+        noisier = replace(base, x=base.x.copy(), problem=weighed, findings=base.findings.copy())
+        noisier.findings["variance"] = variance
+        goal = Goal(len(base.x), TOLERANCE, STEPS, True)
+        _, outcome = self._converge(noisier, goal, problem.data[None], noisier.x[None])
+        return replace(noisier, fisher=outcome.fisher, inverse=outcome.inverse)

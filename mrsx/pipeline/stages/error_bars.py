@@ -171,7 +171,7 @@ MODEL_ERROR = Stage(
     options=(Option("model_error", bool, False, "Refit under other baselines."),),
     needs=(ROOT,),
     wanted=lambda options: options["model_error"],
-    seconds=lambda options: 0.005,
+    seconds=lambda options: 0.015,
     columns={"model_sd": "_model_sd"},
 )
 

@@ -72,7 +72,7 @@ def _lipid(survey: Survey, regions: Regions, sampling: Sampling, choices: Choice
     can_remove = choices.scalp_removal and has_scalp and len(sampling.echoes()[0]) == 1 and not sampling.start[0] < 0
     removal = None
     if can_remove:
-        removal = find_removal(survey, regions.brain, regions.signal, regions.scalp, sampling.frequency)
+        removal = find_removal(survey, regions, sampling.frequency)
     found: dict[str, Any] = {"lipid_removed": np.zeros(len(survey.places))}
     if removal is None:
         own = own_lipid(survey, regions.brain, regions.scalp, unit)

@@ -25,6 +25,7 @@ _NARROW = np.where(_TIME < 20, np.sin(np.pi * _TIME / 20) ** 2, 0)
 _BROAD = (1 - np.exp(-((_TIME / 0.5) ** 2))) * np.exp(-np.pi * 0.04 * _TIME)
 _FURTHEST_SCAN = 0.46  # ppm that a whole scan may be off
 _FURTHEST_VOXEL = 0.16  # and each voxel from there: less than from creatine to choline
+_NAA_OVER_SINGLET = 8.0  # the narrow window keeps about a quarter of a line's height
 _BATCH = 4096  # voxels
 
 
@@ -198,6 +199,10 @@ class Survey:
     def unit(self, brain: Array) -> float:
         """The brain's typical `broad_singlet`."""
         return float(np.median(self.broad_singlet[brain])) if brain.any() else np.nan
+
+    def tallest(self, brain: Array) -> float:
+        """About the height in `spectra` of the brain's NAA, judged by the singlets that lipid does not hide."""
+        return _NAA_OVER_SINGLET * float(np.median(self.singlet[brain]))
 
     def aligned(self, voxels: Array) -> Array:
         """The spectra of some voxels with their shifts taken out."""

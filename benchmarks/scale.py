@@ -16,6 +16,7 @@ from benchmarks.watch import Cost, watch
 
 _RAW = {"transients": 64, "points": 4096, "dwell": 2.5e-4, "snr": 100, "drift": 2}
 _AVERAGED = {"transients": 1, "residual_water": 5}
+_EVERY_VOXEL = ["--fit-all"]
 _DISTINCT = 12  # scans of a large cohort; the others are links to them
 
 
@@ -63,9 +64,6 @@ class Bench:
             return np.nan
         ds, basis = scans.opened("mrsi_3t")[0], scans.BASES["mrsi_3t"]
         return float(np.mean([peers.lcmodel(self.lcmodel, ds, voxel, basis)[0] for voxel in range(0, 64, 9)]))
-
-
-_EVERY_VOXEL: list[str] = []
 
 
 def _one_and_two(bench: Bench, words: list[Any]) -> Cost:

@@ -141,7 +141,8 @@ def _maps(scan: ScanView) -> list[Section]:
     fit = scan.fit
     if "left_out" not in fit:
         return []
-    text = "Lipid is what is left after any removal, over the height of the brain's creatine or choline."
+    text = "The grid is drawn as stored, with i to the right and j upwards, so its left need not be the subject's. "
+    text += "Lipid is what is left after any removal, over the height of the brain's creatine or choline."
     known = [
         f"{mm:+.1f} along {axis}"
         for axis, mm in zip("ijk", fit["displacement"].values[0], strict=True)

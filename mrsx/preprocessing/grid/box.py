@@ -13,13 +13,14 @@ import scipy.optimize
 
 from mrsx.kernels.excitation import UNBOUNDED, Box, Edge
 from mrsx.kernels.jit import Array
+from mrsx.preprocessing.grid.mask import typical
 from mrsx.preprocessing.grid.survey import SINGLETS, Survey
 from mrsx.schema.grid import BOX_PPM, LEAST_SHARE, BoxSource, Excitation
 
 _EDGES = (Edge(), *(Edge(width, True) for width in (1.0, 1.5, 2.0)), *map(Edge, (1.1, 1.4, 1.8, 2.3, 3.0, 4.0)))
 _INSIDE, _OUTSIDE = 4, 3  # voxels either side of a face that are fitted
 _SIDE_SD = 0.1  # how far a recorded side is trusted
-_RECTANGLE = 0.88  # of its bounding box that a mask fills; an ellipse fills 0.79
+_CORNERED = 0.4
 _CLEAR_DRIFT = 0.25  # voxels per ppm, which no anatomy imitates
 _UNEQUAL = 1.15  # the ratio of two shares
 
@@ -137,13 +138,19 @@ def _water_moved(profile: Array, axis: _Axis) -> float:
     return float(moves[np.argmin([np.hypot(1, _misfit(profile, faces, np.zeros(1), m)).sum() for m in models])])
 
 
-def _is_rectangle(signal: Array) -> bool:
-    """Judged on the plane of the two longest axes."""
-    across = 2 - int(np.argmin(signal.shape[::-1]))
-    counts = signal.sum(axis=across)
-    plane = counts >= max(1, counts.max() / 2)
-    rows, columns = (plane.sum(axis=axis) >= plane.sum(axis=axis).max() / 2 for axis in (1, 0))
-    return bool(plane[np.ix_(rows, columns)].mean() >= _RECTANGLE)
+def _corner_share(heights: Array) -> float:
+    """The signal in the corners of its extent, over what a box would have there. A round brain has next to none.
+
+    It is judged on the plane of the two longest axes of `heights` (i, j, k).
+    """
+    plane = np.nan_to_num(heights).sum(axis=2 - int(np.argmin(heights.shape[::-1])))
+    ends, falls = [], []
+    for axis in (1, 0):
+        profile = np.sort(plane, axis=axis).take([-3, -2, -1], axis=axis).mean(axis=axis)
+        level = max(typical(profile), 1e-30)
+        ends.append(np.flatnonzero(profile >= min(0.7 * level, profile.max()))[[0, -1]])
+        falls.append(profile[ends[-1]] / level)
+    return float(np.median(plane[np.ix_(*ends)] / np.maximum(level * np.outer(*falls), 1e-30)))
 
 
 class _Finder:
@@ -190,7 +197,7 @@ class _Finder:
         edges = (known.edge,) if known.edge else _EDGES
         found = _fit_axis(profiles[:3], faces, self.floor, start, np.append(shown, not is_given), side, edges)
         is_displaced = bool((apart * np.sign(found.drift) > _CLEAR_DRIFT).all())
-        if not (has_box or is_given or is_displaced or _is_rectangle(self.signal)):
+        if not (has_box or is_given or is_displaced or _corner_share(self.heights[..., 1]) > _CORNERED):
             return plain, plain_source, 0.0
         water = _water_moved(profiles[3:], found)
         return found, BoxSource.GIVEN if is_given else BoxSource.ESTIMATED, np.nan_to_num(water)

@@ -23,6 +23,7 @@ _FITTED = (0.0, 2.9)
 _METABOLITES_FROM = 1.82  # ppm
 _METABOLITES_VARY = 0.15  # of the tallest peak: how far a voxel's metabolites may lie from the brain's mean there
 _LACTATE = (1.313, 6.93)  # ppm, and Hz between its two lines
+_LACTATE_VARIES = 0.25  # SD of the height of each line, over the tallest peak
 _LINEWIDTH = 0.05  # ppm
 # ppm, FWHM in ppm, and height over that of NAA at a short echo time.
 _MACROMOLECULES = ((0.91, 0.17, 0.14), (1.21, 0.17, 0.03), (1.43, 0.2, 0.07), (1.67, 0.17, 0.04), (2.08, 0.3, 0.12))
@@ -87,8 +88,8 @@ def _others(ppm: Array, shift: Array, frequency: float, has_template: bool) -> t
     """Signals (voxel, column, bin) that a voxel may hold more or less of, and their SDs over the tallest peak."""
     moved, half_splitting = ppm - shift[:, None], _LACTATE[1] / frequency / 2
     columns = [
-        (_line(moved, _LACTATE[0] - half_splitting), 0.25),
-        (_line(moved, _LACTATE[0] + half_splitting), 0.25),
+        (_line(moved, _LACTATE[0] - half_splitting), _LACTATE_VARIES),
+        (_line(moved, _LACTATE[0] + half_splitting), _LACTATE_VARIES),
         (_line(moved, SINGLETS[0]), 0.5 if has_template else 1.5),
         (_line(moved, SINGLETS[0], 2), 0.5),  # these two let NAA's place and width vary
         (_line(moved, SINGLETS[0], 3), 0.25),

@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import xarray as xr
@@ -67,10 +67,12 @@ class Signals:
         return isinstance(other, Signals) and self.digest == other.digest
 
 
-def _fit_singlet(signal: Array, dwell: float, frequency: float, centre: float, ppm: float) -> Singlet | None:
+@lru_cache(maxsize=8)
+def _fit_singlet(packed: bytes, dwell: float, frequency: float, centre: float, ppm: float) -> Singlet | None:
     """One Voigt line and a straight background, over the bins near the tallest peak about `ppm`."""
     from scipy.optimize import least_squares
 
+    signal = np.frombuffer(packed, complex)
     probe = np.pi * _PROBE * frequency
     time = np.arange(min(len(signal), int(12 / probe / dwell) + 16)) * dwell
     hertz = np.fft.fftfreq(2 * len(time), dwell)
@@ -126,7 +128,7 @@ def unpack(basis: xr.DataArray) -> Signals:
         values = _with_whole_first_point(values)
     top = int(np.ceil(max(0.0, -np.nan_to_num(start[0])) / dwell))
     found = (
-        _fit_singlet(values[0, names.index(name), top:], dwell, frequency, centre, ppm)
+        _fit_singlet(values[0, names.index(name), top:].tobytes(), dwell, frequency, centre, ppm)
         for name, ppm in _SINGLETS.items()
         if name in names and kind != "peaks"
     )

@@ -13,6 +13,7 @@ from mrsx.fitting.priors import TYPICAL_WIDTH, parameters, priors_of
 from mrsx.fitting.survey import recording_of, search_for
 from mrsx.kernels.fft import twiddles
 from mrsx.kernels.jit import Array
+from mrsx.kernels.lanes import aligned
 from mrsx.kernels.lcm.baseline import make_spline
 from mrsx.kernels.lcm.lineshape import Lineshape, shape_table
 from mrsx.kernels.lcm.model import Model
@@ -93,16 +94,16 @@ def make_plan(basis: Signals, axes: Axes, options: FitOptions, relaxing: bool = 
         scale=scale,
         ppm=ppm,
         model=Model(
-            basis=unit.astype(np.float32),
+            basis=aligned(unit.astype(np.float32)),
             reach=reach,
-            tau=tau,
+            tau=aligned(tau),
             elapsed=elapsed,
-            shapes=shapes,
+            shapes=aligned(shapes),
             first_shape=len(found) - shapes.shape[1],
-            turn=twiddles(points),
+            turn=aligned(twiddles(points)),
             offset=offset,
             position=position,
-            spline=modes,
+            spline=aligned(modes),
             lower=np.array([one.lower for one in found]),
             stride=np.array([one.stride for one in found]),
             mean=np.array([one.start for one in found], float),

@@ -46,8 +46,10 @@ def add_products(left: Array, rows: int, right: Array, columns: int, depth: int,
 
 @compiled
 def zeros(rows: int, columns: int) -> Array:
-    """As np.zeros, which takes far longer to compile."""
-    out = np.empty((rows, columns))
+    """As np.zeros, which takes far longer to compile. It is `aligned`."""
+    room = np.empty(rows * columns + 8)
+    first = -integer(room.ctypes.data) // 8 % 8
+    out = room[first : first + rows * columns].reshape(rows, columns)
     out.fill(0.0)
     return out
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mrsx.kernels.jit import Array, borrowing, compiled, integer, unsigned
-from mrsx.kernels.lanes import lanes_of, load, store, width
+from mrsx.kernels.lanes import four_lanes_of, lanes_of, load, store, width
 
 
 def supported_length(least: int) -> int:
@@ -69,8 +69,10 @@ def transform(x: Array, spare: Array, batch: int, turn: Array) -> bool:
     swapped = False
     length, stride, step, like = turn.shape[1] // 2, batch, integer(2), lanes_of(x)
     while length % 4 == 0:
-        if stride < width(like):
+        if stride == 1:
             _radix4(x, spare, length, stride, step, turn, 0.0)
+        elif stride < width(like):
+            _radix4(x, spare, length, stride, step, turn, four_lanes_of(x))
         else:
             _radix4(x, spare, length, stride, step, turn, like)
         x, spare, swapped = spare, x, not swapped

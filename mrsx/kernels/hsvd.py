@@ -15,14 +15,18 @@ from mrsx.kernels.lcm.recording import TAPERED, ZERO, taper_of
 COMPONENTS = 16
 _ABOVE_NOISE = 5.0  # noise alone gives squared singular values of up to about 4 rows * variance
 _LEAST_POINTS = 16
-_SECONDS = 0.52  # of the signal, from which the poles are found
+_SECONDS = 0.38  # of the signal, from which the poles are found
 # Linewidths from the edge of a band over which a sinusoid comes to count: a broad one there belongs to neither side.
 _CLEARANCE = (0.6, 0.8)
-_AT_ONCE = 2**18  # values of all the signals' components, which then stay in the processor's cache
+_AT_ONCE = 2**17  # values of all the signals' components, which then stay in the processor's cache
 
 
 def _adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
+
+
+def _gram(vectors: Array) -> Array:
+    return vectors @ _adjoint(vectors)
 
 
 @lru_cache(maxsize=4)
@@ -33,10 +37,9 @@ def _probes(rank: int, size: int, length: int) -> Array:
 
 def _orthonormal(vectors: Array) -> Array:
     """(signal, vector, time), by Cholesky's factor of their products."""
-    vectors = vectors.astype(complex)
-    gram = vectors @ _adjoint(vectors)
+    gram = _gram(vectors.astype(complex))
     gram += 1e-14 * np.trace(gram, axis1=1, axis2=2)[:, None, None] * np.eye(gram.shape[1])
-    return np.linalg.inv(np.linalg.cholesky(gram)) @ vectors
+    return np.linalg.inv(np.linalg.cholesky(gram)).astype(vectors.dtype) @ vectors
 
 
 def _leading_subspace(signals: Array, rank: int) -> Array:
@@ -47,7 +50,7 @@ def _leading_subspace(signals: Array, rank: int) -> Array:
     with huge, cancelling amplitudes.
     """
     points = signals.shape[1]
-    rows, length = points // 2, scipy.fft.next_fast_len(points)
+    rows, length = points // 2, scipy.fft.next_fast_len(points, real=True)
     columns = points - rows + 1
     signals = (signals / np.abs(signals).max(axis=1, keepdims=True)).astype(np.complex64)
     spectra, tails = scipy.fft.fft(signals, length)[:, None], signals[:, -(points // 4) :]
@@ -61,7 +64,7 @@ def _leading_subspace(signals: Array, rank: int) -> Array:
     block *= spectra
     products = scipy.fft.ifft(block, overwrite_x=True)[..., :columns].astype(complex)
 
-    squares, mixtures = np.linalg.eigh(products @ _adjoint(products))
+    squares, mixtures = np.linalg.eigh(_gram(products))
     largest = squares[:, -1:]
     least = np.minimum(largest, np.maximum(_ABOVE_NOISE * variance * rows, 1e-12 * largest))
     scale = (squares >= least) / np.sqrt(np.maximum(squares, least))
@@ -99,12 +102,15 @@ def _models(signals: Array, dwell: float, bands: Sequence[tuple[float, float]], 
     used = min(int((1 - TAPERED / 2) * recorded), max(256, int(_SECONDS / dwell)))
     z = poles(signals[:, 1:used], min(rank, used // 4))
     waves = _powers(z, recorded)
-    weighted = waves[..., 1:].conj()
-    weighted *= taper_of(recorded)[1:]
-    gram = weighted @ waves[..., 1:].swapaxes(1, 2)
-    gram += (1e-10 * gram + 1e-30) * np.eye(z.shape[1])
-    amplitudes = np.linalg.solve(gram, weighted @ signals[:, 1:, None])[..., 0]
-    hertz, width = np.angle(z) / (2 * np.pi * dwell), -np.log(np.abs(z) + 1e-300) / (np.pi * dwell)
+    taper, flat = taper_of(recorded), int((1 - TAPERED) * recorded)
+    # Up to the taper, the product of two sinusoids is a geometric series.
+    log = np.log(z + 1e-150)
+    ratio = log[..., None] + log[:, None].conj() - 1e-30
+    gram = np.exp(ratio) * np.expm1((flat - 1) * ratio) / np.expm1(ratio)
+    gram += _gram(waves[..., flat:] * np.sqrt(taper[flat:]))
+    gram += (1e-10 * gram.real + 1e-30) * np.eye(z.shape[1])
+    amplitudes = np.linalg.solve(gram, waves[..., 1:] @ (signals.conj() * taper)[:, 1:, None])[..., 0].conj()
+    hertz, width = log.imag / (2 * np.pi * dwell), -log.real / (np.pi * dwell)
     low, high = np.array(bands).T[..., None, None]
     clearance = np.minimum(hertz - low, high - hertz) / np.maximum(width, 1e-9)
     amplitudes *= (np.interp(clearance, _CLEARANCE, (0, 1)) * wanted.T[..., None]).max(axis=0)

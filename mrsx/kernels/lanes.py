@@ -7,14 +7,27 @@ The compiler vectorises a loop by itself only if it is long and touches few arra
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, codegen, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from mrsx.kernels.jit import Array
+
+_LINE = 64  # bytes
 BYTES = 64 if "+avx512f" in codegen.get_host_cpu_features() else 32
 # Callers leave out the first argument, which numba supplies.
 intrinsic: Any = extending.intrinsic
+
+
+def aligned(values: Array) -> Array:
+    """A copy that starts on a line of the cache. A vector that straddles two lines takes twice as long to load."""
+    room = np.empty(values.nbytes + _LINE, np.uint8)
+    first = -room.ctypes.data % _LINE
+    out = room[first : first + values.nbytes].view(values.dtype).reshape(values.shape)
+    out[...] = values
+    return out
 
 
 class Lanes(types.Type):
@@ -61,6 +74,11 @@ def _zeros(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def lanes_of(_: Any, array: Any) -> Any:
     """A register of zeros with the dtype of an array."""
     return Lanes(array.dtype, 8 * BYTES // array.dtype.bitwidth)(array), _zeros
+
+
+@intrinsic
+def four_lanes_of(_: Any, array: Any) -> Any:
+    return Lanes(array.dtype, 4)(array), _zeros
 
 
 @intrinsic

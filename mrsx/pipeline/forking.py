@@ -11,7 +11,14 @@ import sys
 # Under Dask's own setting, glibc maps and unmaps the memory of each temporary array, which is slow for large ones.
 MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**24}
 _ONE_THREAD = {"OMP_NUM_THREADS": 1, "MKL_NUM_THREADS": 1, "OPENBLAS_NUM_THREADS": 1}
-_IMPORTED = ("distributed", "mrsx.pipeline.run", "mrsx.fitting.fit", "mrsx.preprocessing.chain", "mrsx.cli")
+_IMPORTED = (
+    "distributed",
+    "mrsx.pipeline.run",
+    "mrsx.fitting.fit",
+    "mrsx.preprocessing.chain",
+    "mrsx.preprocessing.grid.prepare",
+    "mrsx.cli",
+)
 
 is_ready = False
 

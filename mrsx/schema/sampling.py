@@ -55,12 +55,11 @@ class Sampling:
     def signals(self, fid: Array, among: Array) -> Iterator[tuple[int, Array, float]]:
         """Each voxel and echo that holds a signal: the voxel, its finite rows `among` those given, their start."""
         pairs, echo = self.echoes()
-        for voxel, transients in enumerate(fid):
-            finite = among & np.isfinite(transients.sum(axis=-1))
-            for index, (_, start) in enumerate(pairs):
-                rows = np.flatnonzero(finite & (echo == index))
-                if len(rows) and transients[rows, :64].any():
-                    yield voxel, rows, float(start)
+        finite = among & np.isfinite(fid.sum(axis=-1))
+        members = finite[:, None] & (echo == np.arange(len(pairs))[:, None])
+        has_signal = (members & fid[:, None, :, :64].any(axis=-1)).any(axis=-1)
+        for voxel, index in np.argwhere(has_signal).tolist():
+            yield voxel, members[voxel, index].nonzero()[0], float(pairs[index, 1])
 
 
 def samplings(ds: xr.Dataset) -> xr.DataArray:

@@ -7,7 +7,7 @@ import numpy as np
 from mrsx.kernels.dense import add_products, padded
 from mrsx.kernels.fft import fold, times, transform
 from mrsx.kernels.jit import Array, borrowing, integer, truth, unsigned
-from mrsx.kernels.lanes import BYTES, lanes_of, load, store, width
+from mrsx.kernels.lanes import BYTES, aligned, lanes_of, load, store, width
 from mrsx.kernels.lcm.model import GAUSS, LORENTZ, PHASE_SLOPE, SHARED, Model, Work
 from mrsx.kernels.references import by_reference
 
@@ -45,13 +45,13 @@ def curvature_space(model: Model) -> Curvature:
     columns, mode_rows = padded(len(model.lower) + BATCH - 1), padded(modes)
     spline = np.zeros((bins, mode_rows), np.float32)
     spline[:, :modes] = model.spline.T
-    signals, x, y = np.zeros((3, 2, points * BATCH), np.float32)
+    signals, x, y = aligned(np.zeros((3, 2, points * BATCH), np.float32))
     return Curvature(
-        gram=np.zeros((columns, columns)),
-        overlap=np.zeros((echoes, mode_rows, columns)),
-        jacobian=np.zeros((bins, columns), np.float32),
-        spline=spline,
-        doubled=np.zeros((2, _BINS_AT_ONCE, max(columns, mode_rows))),
+        gram=aligned(np.zeros((columns, columns))),
+        overlap=aligned(np.zeros((echoes, mode_rows, columns))),
+        jacobian=aligned(np.zeros((bins, columns), np.float32)),
+        spline=aligned(spline),
+        doubled=aligned(np.zeros((2, _BINS_AT_ONCE, max(columns, mode_rows)))),
         powers=np.zeros((6, points)),
         batch=Batch(signals, x, y, np.zeros(BATCH, np.float32), model.turn.astype(np.float32)),
     )

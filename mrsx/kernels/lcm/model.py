@@ -17,7 +17,7 @@ import numpy as np
 from mrsx.kernels.dense import dot, multiply
 from mrsx.kernels.fft import fold, geometric, times, transform, turned, unfold
 from mrsx.kernels.jit import Array, borrowing, compiled, integer, unsigned
-from mrsx.kernels.lanes import load, store
+from mrsx.kernels.lanes import aligned, load, store
 from mrsx.kernels.lcm.signals import add_signal_gradients, shape_signals, voigt_envelope
 from mrsx.kernels.references import by_reference
 
@@ -87,7 +87,7 @@ def workspace(model: Model) -> Work:
     in_time = [(echoes, 2, points)] * 5
     in_frequency = [(echoes, 2, bins), (echoes, bins), (echoes, bins), (echoes, modes)]
     shapes = [*in_time, *in_frequency, model.lower.shape, (2, points), (2, points)]
-    return Work(signals, pull, *(np.zeros(shape) for shape in shapes))
+    return Work(*map(aligned, (signals, pull, *map(np.zeros, shapes))))
 
 
 @borrowing

@@ -26,7 +26,7 @@ _BROAD = (1 - np.exp(-((_TIME / 0.5) ** 2))) * np.exp(-np.pi * 0.04 * _TIME)
 _FURTHEST_SCAN = 0.46  # ppm that a whole scan may be off
 _FURTHEST_VOXEL = 0.16  # and each voxel from there: less than from creatine to choline
 _NAA_OVER_SINGLET = 8.0  # the narrow window keeps about a quarter of a line's height
-_BATCH = 4096  # voxels
+_AT_ONCE = 64  # voxels
 
 
 def _first_echo(sampling: Sampling, used: Array) -> tuple[Array, int]:
@@ -52,13 +52,14 @@ def coarse_spectra(_: None, fid: Array, sampling: Sampling, used: Array) -> dict
     band = (sampling.centre - PPM[[0, -1]]) * sampling.frequency
     transform = scipy.signal.ZoomFFT(count, band, len(PPM), fs=1 / sampling.dwell, endpoint=True)
     out = np.full((len(fid), len(PPM)), np.nan, complex)
-    for v, voxel in enumerate(fid):  # one by one, so that no value depends on the voxels that come with it
-        transients = voxel[rows, top : top + count]
-        finite = np.isfinite(transients).all(axis=1)
-        if finite.any():
-            sound = finite & transients.any(axis=1)
-            mean = transients[sound].sum(axis=0, dtype=complex) / max(sound.sum(), 1)
-            out[v] = (transform(mean) - mean[0] / 2) * _in_band(sampling)
+    for first in range(0, len(fid), _AT_ONCE):
+        transients = fid[first : first + _AT_ONCE, rows, top : top + count]
+        finite = np.isfinite(transients).all(axis=2)
+        sound = finite & transients.any(axis=2)
+        means = np.where(sound[..., None], transients, 0).sum(axis=1, dtype=complex)
+        means /= np.maximum(sound.sum(axis=1, keepdims=True), 1)
+        spectra = (transform(means) - means[:, :1] / 2) * _in_band(sampling)
+        out[first : first + _AT_ONCE] = np.where(finite.any(axis=1, keepdims=True), spectra, np.nan)
     return {"spectrum": out}
 
 
@@ -84,8 +85,8 @@ def as_signals(spectra: Array, sampling: Sampling, points: int) -> Array:
 def _windowed(spectra: Array, window: Array, shift: Array | None = None) -> Array:
     """With `shift` (voxel), in ppm, taken out."""
     out = np.empty_like(spectra)
-    for first in range(0, len(spectra), _BATCH):
-        rows = slice(first, first + _BATCH)
+    for first in range(0, len(spectra), _AT_ONCE):
+        rows = slice(first, first + _AT_ONCE)
         turn = 1 if shift is None else np.exp(2j * np.pi * shift[rows, None] * _TIME)
         out[rows] = scipy.fft.ifft(scipy.fft.fft(spectra[rows]) * window * turn)
     return out

@@ -1,22 +1,27 @@
 """`mrsx run` at the size of a study: python -m benchmarks.scale [PART ...] [--lcmodel PATH] [--small]"""
 
 import argparse
+import os
 import sys
 import tempfile
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import mrsx
 from benchmarks import peers, scans
+from benchmarks.speed import seconds
 from benchmarks.watch import Cost, watch
 
 _RAW = {"transients": 64, "points": 4096, "dwell": 2.5e-4, "snr": 100, "drift": 2}
 _AVERAGED = {"transients": 1, "residual_water": 5}
 _EVERY_VOXEL = ["--fit-all"]
+_ROUNDS = 3
 _DISTINCT = 12  # scans of a large cohort; the others are links to them
 
 
@@ -66,21 +71,27 @@ class Bench:
         return float(np.mean([peers.lcmodel(self.lcmodel, ds, voxel, basis)[0] for voxel in range(0, 64, 9)]))
 
 
-def _one_and_two(bench: Bench, words: list[Any]) -> Cost:
-    one, two = bench.run(words, "--workers", 1), bench.run(words, "--workers", 2)
-    threads = bench.run(words)
-    for title, cost in (("one worker", one), ("two workers", two), ("two threads", threads)):
-        speed = f"{one.seconds / cost.seconds:.2f} times as fast"
-        print(f"{title}: {cost.seconds:.1f} s, {speed}, {cost.largest_gigabytes:.2f} GB in a process", flush=True)
-    return one
+def _one_and_two(bench: Bench, words: list[Any]) -> tuple[float, float]:
+    """The seconds on one worker, and those of LCModel. All take turns, and the best of each one's rounds counts."""
+    ways = {"one worker": ["--workers", 1], "two workers": ["--workers", 2], "two threads": []}
+    costs, theirs = {title: [] for title in ways}, []
+    for _ in range(bench.size(_ROUNDS, 1)):
+        theirs.append(bench.lcmodel_seconds())
+        for title, flags in ways.items():
+            costs[title].append(bench.run(words, *flags))
+    one = min(costs["one worker"]).seconds
+    for title, rounds in costs.items():
+        best, slowest = min(rounds), max(rounds).seconds
+        speed = f"{best.seconds:.1f} to {slowest:.1f} s, {one / best.seconds:.2f} times as fast"
+        print(f"{title}: {speed}, {best.largest_gigabytes:.2f} GB in a process", flush=True)
+    return one, min(theirs)
 
 
 def whole_brain(bench: Bench) -> None:
     """One scan of 48 x 48 x 8 voxels, from .nii.gz to the report."""
     grid = (48, 48, bench.size(8, 1))
-    words = bench.brain(grid)
-    before, one, after = bench.lcmodel_seconds(), _one_and_two(bench, words), bench.lcmodel_seconds()
-    each, theirs = one.seconds / np.prod(grid), (before + after) / 2
+    one, theirs = _one_and_two(bench, bench.brain(grid))
+    each = one / np.prod(grid)
     print(f"One worker: {1e3 * each:.2f} ms a voxel. LCModel: {1e3 * theirs:.0f} ms, {theirs / each:.0f} times as long")
 
 
@@ -88,7 +99,28 @@ def transients(bench: Bench) -> None:
     """One scan of 24 x 24 voxels with 64 transients of 4096 points, 1.2 GB."""
     for ending in (".nii", ".nii.gz"):
         print(ending)
-        _one_and_two(bench, [*bench.cohort(1, ending, grid=(24, bench.size(24, 2)), **_RAW), *_EVERY_VOXEL])
+        files = bench.cohort(1, ending, grid=(24, bench.size(24, 2)), **_RAW)
+        _one_and_two(replace(bench, lcmodel=None), [*files, *_EVERY_VOXEL])
+
+
+def notebook(bench: Bench) -> None:
+    """Preprocessing and the fit of 4,096 voxels in this process, on one of Dask's threads and on two."""
+    ds, basis = scans.opened("mrsi_3t")
+    ds = ds.isel(voxel=np.arange(bench.size(4096, 512)) % ds.sizes["voxel"]).chunk(voxel=256)
+    fit = ds.mrsx.preprocess().mrsx.fit(basis)
+    rounds = [[seconds(partial(fit.compute, num_workers=count)) for count in (1, 2)] for _ in range(_ROUNDS)]
+    one, two = np.min(rounds, axis=0)
+    print(f"{one:.1f} s and {two:.1f} s, {one / two:.2f} times as fast")
+
+
+def first_wait(bench: Bench) -> None:
+    """One voxel with an empty cache of kernels, and then again."""
+    files, rounds = bench.cohort(1, grid=(1, 1), **_AVERAGED), []
+    for n in range(_ROUNDS):
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(bench.folder / f"cache{n}")):
+            rounds.append((bench.run(files).seconds, bench.run(files).seconds, bench.lcmodel_seconds()))
+    first, second, theirs = np.min(rounds, axis=0)
+    print(f"{first:.1f} s and then {second:.1f} s. The difference is {(first - second) / theirs:.1f} fits of LCModel")
 
 
 def largest_scan(bench: Bench) -> None:
@@ -133,7 +165,7 @@ def small_memory(bench: Bench) -> None:
 
 
 def main() -> None:
-    every = (whole_brain, transients, largest_scan, study, client, another_limit, small_memory)
+    every = (whole_brain, transients, notebook, first_wait, largest_scan, study, client, another_limit, small_memory)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

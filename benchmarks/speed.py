@@ -7,10 +7,6 @@ speed wanders treats both alike.
 """
 
 import argparse
-import os
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -26,7 +22,6 @@ from benchmarks import peers, scans
 from benchmarks.simulated import MAIN, repeats, rms
 
 _ROUNDS = 8
-_FIRST_FIT = "import mrsx; ds = mrsx.simulate_cohort(1, grid=(1, 1)); ds.mrsx.fit(mrsx.basis_for(ds)).compute()"
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -44,14 +39,6 @@ def warm_over_scratch(scans: int, n_resamples: int) -> xr.DataArray:
     scratch = mrsx.from_array(signals, ("subject", "voxel", "time"), dwell=5e-4, frequency=123.2).mrsx.fit(basis)
     warm = ds.mrsx.bootstrap(basis, **drawing).se.isel(voxel=0)
     return (rms(warm) / rms(scratch.amplitude.std("voxel", ddof=1))).sel(metabolite=MAIN)
-
-
-def _compilation() -> float:
-    with tempfile.TemporaryDirectory() as cache:
-        start = partial(
-            subprocess.run, [sys.executable, "-c", _FIRST_FIT], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-        )
-        return seconds(start) - seconds(start)
 
 
 def _steps(basis: xr.DataArray) -> pd.DataFrame:
@@ -105,7 +92,6 @@ def main() -> None:
         "\nSE of warm refits over that of fits from scratch:", warm_over_scratch(20, 200).to_series().round(3).to_dict()
     )
     print(f"\nMilliseconds for each voxel:\n{_steps(mrsx.basis_for(mrsx.simulate_cohort(1))).round(2)}")
-    print(f"\nCompilation, once: {_compilation():.0f} s")
     found = peers.lcmodel_with_our_basis(given.lcmodel, scans.opened("philips")[0])
     print("LCModel on philips with our .BASIS:", {name: round(float(found[name]), 3) for name in scans.COMPARED})
 

@@ -11,7 +11,7 @@ from benchmarks import scans
 from benchmarks.speed import seconds
 from mrsx.kernels.lcm import batch, convergence, first_stage, fitter, last_stage
 
-_AS_PYTHON = ("fit_each", "begin", "_try", "finish", "_choose", "converge")
+_AS_PYTHON = ("fit_each", "begin", "_try", "linear_steering", "finish", "_choose", "converge")
 _COUNTED = ("descend", "differentiate", "steering", "evaluate")
 
 
@@ -47,9 +47,8 @@ def main() -> None:
     print(f"{signals} signals, {size} parameters, {bins} bins")
     for name, (count, total) in operations.items():
         print(f"{count / voxels:.1f} {name} a fit: {total / voxels / 1e6:.1f} million operations")
-    print(
-        f"{sum(call.args[5] for call in jacobians.call_args_list) / voxels:.1f} of the Jacobians are summed in double"
-    )
+    exact = sum(call.args[5] for call in jacobians.call_args_list)
+    print(f"{exact / voxels:.1f} of the Jacobians are summed in double precision")
     matrix, work = np.ones((1000, 1000)), sum(total for _, total in operations.values())
     ours, peak = np.min([(seconds(partial(ds.mrsx.fit, basis)), seconds(lambda: matrix @ matrix)) for _ in range(9)], 0)
     print(f"{work / ours / 1e9:.1f} GFLOP/s, against {2 / peak:.0f} for a matrix product in double precision")

@@ -96,9 +96,10 @@ def _start(shared: _Shared, task: Task) -> Header | ScanState:
 
 def _spread(shared: _Shared, scan: ScanState, workers: Workers) -> Header:
     """Build the lazy signals here, and leave all computing to the workers."""
+    block = execute.block_size(scan)
     with collecting():
-        opened = open_unpacked(scan) if _needs_unpacking(shared, scan) else scan.job.open()
-    signals = Signals(scan, opened, execute.block_size(scan), shared.report, workers)
+        opened = open_unpacked(scan, block) if _needs_unpacking(shared, scan) else scan.job.open()
+    signals = Signals(scan, opened, block, shared.report, workers)
     while True:
         missing = scan.missing()
         if missing[0].stage.over == "signals":

@@ -9,19 +9,16 @@ import numpy as np
 import xarray as xr
 
 from mrsx.errors import collecting, warn
-from mrsx.pipeline.folder import Bucket, work_place
-from mrsx.pipeline.outputs import Saved, load_saved
-from mrsx.pipeline.parts import header_of
+from mrsx.pipeline.folder import work_place
+from mrsx.pipeline.outputs import Saved
 from mrsx.pipeline.progress import Reporter
 from mrsx.pipeline.scan import ScanState, View
 from mrsx.pipeline.stage import OPEN, Stage
 from mrsx.pipeline.stash import Block, Stash, described, even_blocks, signal_names
-from mrsx.pipeline.voxels import gathered, positions_in
+from mrsx.pipeline.voxels import positions_in
 from mrsx.pipeline.workers import Workers
 from mrsx.preprocessing.steps import deciding_at_once
 from mrsx.schema.core import CHUNK_BYTES
-
-_REST = "zip"  # the name, in a stash, of a block's variables that are not signals
 
 
 def opening_record(ds: xr.Dataset, notes: list[str]) -> Saved:
@@ -37,47 +34,53 @@ def opening_record(ds: xr.Dataset, notes: list[str]) -> Saved:
     return Saved(ds.drop_vars(names).compute(scheduler="sync"), notes, gave=True, summary=facts)
 
 
+def _chunks(voxels: int, block: int, voxel_bytes: float) -> list[Block]:
+    """With the edges of the blocks, so that a block computes only its own voxels. No step cuts them again."""
+    most = max(1, int(CHUNK_BYTES // voxel_bytes))
+    return [
+        Block(whole.start + part.start, whole.start + part.stop)
+        for whole in even_blocks(voxels, block)
+        for part in even_blocks(len(whole), most)
+    ]
+
+
 def _in_chunks(ds: xr.Dataset, block: int) -> xr.Dataset:
-    """With the edges of the blocks, so that a block computes nothing but its own voxels."""
-    runs = tuple(map(len, even_blocks(ds.sizes["voxel"], block)))
+    runs = tuple(map(len, _chunks(ds.sizes["voxel"], block, ds["fid"].nbytes / ds.sizes["voxel"])))
     return ds.assign({name: ds.variables[name].chunk({"voxel": runs}) for name in signal_names(ds)})
 
 
-def _unpacked(scan: ScanState) -> tuple[Stash, list[Block]]:
-    """Its blocks are the chunks in which a file is read."""
+def _extent(scan: ScanState) -> tuple[int, int]:
+    """Its voxels, and the bytes of each one's transients."""
     _, voxels, *rest = scan.saved(OPEN).summary["signals"]["fid"]["shape"]
-    run = max(1, int(CHUNK_BYTES // (8 * math.prod(rest))))
-    stash = Stash(scan.folder, f"{work_place(scan.job.name)}/unpacked.{scan.steps[OPEN].digest}")
-    return stash, [Block(start, min(start + run, voxels)) for start in range(0, voxels, run)]
+    return voxels, 8 * math.prod(rest)
+
+
+def _stash(scan: ScanState) -> Stash:
+    """Its blocks are the chunks in which a file is read."""
+    voxels, voxel_bytes = _extent(scan)
+    run = max(1, int(CHUNK_BYTES // voxel_bytes))
+    return Stash(scan.folder, f"{work_place(scan.job.name)}/unpacked.{scan.steps[OPEN].digest}", voxels, run)
 
 
 def unpack(scan: ScanState, opened: xr.Dataset) -> None:
     """So that the scan's file is unpacked once, and not by each worker."""
-    stash, blocks = _unpacked(scan)
+    stash = _stash(scan)
     for name in signal_names(opened):
-        for block in blocks:
-            stash.write(block, name, block.of(opened.variables[name]).compute(scheduler="sync").values, durable=False)
+        for block in stash.stored(Block(0, stash.voxels)):
+            stash.write(block, name, block.of(opened.variables[name]).compute(scheduler="sync").values)
 
 
-def open_unpacked(scan: ScanState) -> xr.Dataset:
-    stash, blocks = _unpacked(scan)
-    return scan.layout.assign(stash.lazily(blocks, scan.saved(OPEN).summary["signals"]))
+def open_unpacked(scan: ScanState, block: int) -> xr.Dataset:
+    """In the chunks that `Signals` wants, so that no worker has to send signals to another."""
+    voxels, voxel_bytes = _extent(scan)
+    signals = scan.saved(OPEN).summary["signals"]
+    return scan.layout.assign(_stash(scan).lazily(_chunks(voxels, block, voxel_bytes), signals))
 
 
 def changers(scan: ScanState, stage: Stage) -> list[Stage]:
     """The stages that change the signals for this one, in order. One over voxels sees its own changes too."""
     stages = [*scan.before(stage), stage] if stage.over == "voxels" else scan.before(stage)
     return [each for each in stages if each.changes]
-
-
-def _stash_block(shared: tuple[Stash, xr.Dataset], block: Block) -> None:
-    """The rest is written last, and so marks the block as whole."""
-    stash, ds = shared
-    with collecting() as notes:
-        computed = block.of(ds).compute(scheduler="sync")
-    for name in signal_names(ds):
-        stash.write(block, name, computed[name].values, durable=True)
-    Saved(computed.drop_vars(signal_names(ds)), notes).save(stash.folder, stash.place(block, _REST))
 
 
 class Signals:
@@ -92,7 +95,6 @@ class Signals:
         self._opened = _in_chunks(opened, block) if is_lazy else opened.compute(scheduler="sync")
         self._changed: dict[tuple[str, ...], tuple[xr.Dataset, list[str]]] = {}
         self._report = partial(report, scan.job.label)
-        self._share_left = 1.0  # of the scan's work, for the progress bar
 
     def _done(self, function: Callable[[Any, Block], None], shared: Any, blocks: Sequence[Block]) -> Iterator[Block]:
         if self.workers is None:
@@ -106,47 +108,16 @@ class Signals:
             yield block
 
     def go_through(
-        self,
-        function: Callable[[Any, Block], None],
-        shared: Any,
-        blocks: Sequence[Block],
-        voxels: int,
-        until: float = 0,
+        self, function: Callable[[Any, Block], None], shared: Any, blocks: Sequence[Block], voxels: int
     ) -> None:
-        """Call ``function(shared, block)`` for those blocks of `voxels` that are still to do, and report progress.
-
-        `until` is the share of the scan's work that is left afterwards.
-        """
-        left, share = sum(map(len, blocks)), self._share_left - until
-        is_long = voxels > self.block
+        """Call ``function(shared, block)`` for those blocks of `voxels` that are still to do, and report progress."""
+        left, is_long = sum(map(len, blocks)), voxels > self.block
         if is_long:
-            self._report(round(until * voxels + share * left), voxels)
+            self._report(left, voxels)
         for block in self._done(function, shared, blocks):
             left -= len(block)
             if is_long:
-                self._report(round(until * voxels + share * left), voxels)
-        self._share_left = until
-
-    def _hold(self, stage: Stage, ds: xr.Dataset) -> xr.Dataset:
-        """Compute lazy signals into a stash, for the steps that go through them twice.
-
-        Not in an object store, where that would take longer than computing them again.
-        """
-        folder = self.scan.folder
-        if ds["fid"].chunks is None or isinstance(folder, Bucket):
-            return ds
-        stash = Stash(folder, f"{work_place(self.scan.job.name)}/held.{self.scan.steps[stage.name].digest}")
-        blocks = even_blocks(ds.sizes["voxel"], self.block)
-        unfinished = [block for block in blocks if header_of(folder, stash.place(block, _REST)) is None]
-        self.go_through(_stash_block, (stash, ds), unfinished, ds.sizes["voxel"], until=self._share_left / 2)
-        pieces = []
-        for block in blocks:
-            saved = load_saved(folder, stash.place(block, _REST))
-            assert saved.result is not None
-            pieces.append((np.arange(block.start, block.stop), saved.result))
-            for note in saved.notes:
-                warn(note)
-        return gathered(pieces, ds).assign(stash.lazily(blocks, described(ds)))
+                self._report(left, voxels)
 
     def _only_kept(self, ds: xr.Dataset, stage: Stage) -> xr.Dataset:
         kept = self.scan.kept_or_refused(stage)

@@ -54,26 +54,38 @@ class Stash:
 
     folder: Folder
     prefix: str
+    voxels: int
+    run: int  # the voxels in each file
 
-    def place(self, block: Block, name: str) -> str:
+    def _place(self, block: Block, name: str) -> str:
         return f"{self.prefix}.{block}.{name}"
 
-    def write(self, block: Block, name: str, values: np.ndarray, *, durable: bool) -> None:
-        with self.folder.writing(self.place(block, name), durable=durable) as file:
+    def stored(self, wanted: Block) -> list[Block]:
+        """The blocks of the files that hold these voxels."""
+        starts = range(wanted.start - wanted.start % self.run, wanted.stop, self.run)
+        return [Block(start, min(start + self.run, self.voxels)) for start in starts]
+
+    def write(self, block: Block, name: str, values: np.ndarray) -> None:
+        """They are written again after a crash, so nothing waits for the disk."""
+        with self.folder.writing(self._place(block, name), durable=False) as file:
             file.write(np.ascontiguousarray(values, np.complex64).data)
 
-    def read(self, block: Block, name: str, rest: tuple[int, ...]) -> np.ndarray:
-        values = np.empty((1, len(block), *rest), np.complex64)
-        with self.folder.reading(self.place(block, name)) as file:
-            if file.readinto(values.data.cast("B")) != values.nbytes:  # type: ignore[attr-defined]
-                raise EOFError(f"{self.folder.address(self.place(block, name))} is cut short")
-        return values
+    def read(self, wanted: Block, name: str, rest: tuple[int, ...]) -> np.ndarray:
+        values = np.empty((len(wanted), *rest), np.complex64)
+        for block in self.stored(wanted):
+            first = max(block.start, wanted.start)
+            part = values[first - wanted.start : block.stop - wanted.start]
+            with self.folder.reading(self._place(block, name)) as file:
+                file.seek((first - block.start) * values[0].nbytes)
+                if file.readinto(part.data.cast("B")) != part.nbytes:  # type: ignore[attr-defined]
+                    raise EOFError(f"{self.folder.address(self._place(block, name))} is cut short")
+        return values[None]
 
     def lazily(self, blocks: list[Block], signals: dict[str, Any]) -> dict[str, xr.Variable]:
         """`signals` is what `described` gave."""
         variables = {}
         for name, entry in signals.items():
-            key, rest = f"stash-{tokenize(self.folder.root, self.prefix, name)}", tuple(entry["shape"][2:])
+            key, rest = f"stash-{tokenize(self.folder.root, self.prefix, name, blocks)}", tuple(entry["shape"][2:])
             graph = {(key, 0, n, *[0] * len(rest)): (partial(self.read, b, name, rest),) for n, b in enumerate(blocks)}
             chunks = ((1,), tuple(map(len, blocks)), *((size,) for size in rest))
             values = dask.array.Array(graph, key, chunks, np.complex64)

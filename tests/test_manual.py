@@ -3,17 +3,20 @@
 import doctest
 import inspect
 import re
+import shlex
 import subprocess
 import sys
 import tomllib
 
 import nbformat
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import ROOT, cli
 from nbclient import NotebookClient
 
 import mrsx
+from benchmarks import picture
 from mrsx.cli import COMMANDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -68,6 +71,28 @@ def test_the_readmes_examples():
     text = (ROOT / "README.md").read_text().replace("```", "")
     outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "README", None, 0))
     assert outcome.attempted and not outcome.failed
+
+
+def test_the_walk_through_finds_the_planted_effect(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/walk-through.md").read_text()
+    for command in re.findall(r"(?m)^mrsx (.+)$", text.replace("\\\n", " ")):
+        cli(*shlex.split(command, comments=True))
+    examples = doctest.DocTestParser().get_doctest(text.replace("```", ""), {}, "walk-through", None, 0)
+    outcome = doctest.DocTestRunner().run(examples)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_demo_finds_its_effect_and_its_pictures_can_be_drawn_from_the_store(tmp_path):
+    cli("demo", "-o", tmp_path)
+    regions = pd.read_csv(tmp_path / "statistics/regions.csv").query("p_corrected < 0.05")
+    assert regions[["region_name", "metabolite"]].values.tolist() == [["Left-Focus", "tNAA"]]
+    stored = xr.open_datatree(tmp_path / "results.zarr", engine="zarr")
+    assert stored["compare_groups"].difference.sel(metabolite="tNAA") < 0
+    assert stored["tissue_bootstrap"].left_out.max() == 0
+    assert mrsx.plots.overview(stored.to_dataset().compute(), by="group").axes[0].has_data()
+    picture.main(tmp_path, tmp_path)
+    assert (tmp_path / "result.png").exists()
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

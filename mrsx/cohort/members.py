@@ -14,7 +14,7 @@ from mrsx.errors import input_error, name_some, warn
 from mrsx.fitting.scan_fitter import ScanFitter, Setup, prepare
 from mrsx.fitting.water_scale import can_quantify, relaxation_tables, water_scale
 from mrsx.kernels.jit import Array
-from mrsx.schema.core import VOXEL
+from mrsx.schema.core import VOXEL, as_text
 from mrsx.schema.sampling import Sampling, samplings
 
 _SAME_PLACE = 0.5  # mm, at any corner of the grid
@@ -157,7 +157,7 @@ def members_of(
         echo_time=np.fmax.reduce([scan.echo_time[:1] for scan in scans]),
         start=scans[0].start[:1],
     )
-    labels, owner = np.unique(ds.coords.get("participant", ds["subject"]).values.astype(str), return_inverse=True)
+    labels, owner = np.unique(as_text(ds.coords.get("participant", ds["subject"]).values), return_inverse=True)
     relaxation = _own_relaxation(ds, setup, scale, unit)
     return Members(ds, setup, spectra, common, labels.astype(object), owner, coords, unit, relaxation)
 

@@ -13,7 +13,7 @@ from mrsx.errors import input_error, warn
 from mrsx.fitting.water_scale import ASSUMED, can_quantify, water_scale
 from mrsx.kernels.jit import Array
 from mrsx.schema.cohort import with_dims, with_loaded_coords
-from mrsx.schema.core import SIGNAL, VOXEL
+from mrsx.schema.core import SIGNAL, VOXEL, as_text
 from mrsx.schema.errors import BOOTSTRAP
 from mrsx.schema.processing import QUANTITIES, WATER_FLAGS
 from mrsx.schema.sampling import combined
@@ -73,7 +73,7 @@ def _checked_status(ds: xr.Dataset, fit: xr.Dataset, status: xr.DataArray, facto
     blank = xr.DataArray(np.full([ds.sizes[dim] for dim in VOXEL], np.nan), dims=VOXEL)
     creatine = (factor * fit["amplitude"].variable).isel(metabolite=names.index("tCr")) if "tCr" in names else blank
     voxels = ds["grid"].prod("axis") if "grid" in ds.coords else (ds["i"] >= 0).sum("voxel")
-    labels = xr.DataArray(ds["subject"].values.astype(str), dims="subject")
+    labels = xr.DataArray(as_text(ds["subject"].values), dims="subject")
     inputs = [status, creatine, fit.get("snr", blank), labels, voxels]
     return map_voxels(_judge, inputs, {"water_status": ((), "uint8")})["water_status"]
 

@@ -94,7 +94,7 @@ def fit(ds: xr.Dataset, basis: xr.DataArray, **options: Any) -> xr.Dataset:
     priors : bool, default True
         False drops every prior, and with them the free lineshape and each signal's own shift and damping.
     ratio_priors : bool, default True
-        False drops only the priors on the amplitudes of glutamine and the weak metabolites, as suits a phantom.
+        False drops only the priors on the amplitudes of Gln, NAAG and the weak metabolites, as suits a phantom.
     fixed : sequence of str, or mapping, default ()
         Pieces to switch off, or to hold at a value: "phase" (rad), "phase_slope" (rad/ppm), "shift" (ppm),
         "lorentzian" and "gaussian" (FWHM in Hz), "asymmetry", "signal_shift", "signal_damping" and "lineshape".

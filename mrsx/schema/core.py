@@ -60,3 +60,8 @@ def describe(ds: xr.Dataset, table: Table) -> xr.Dataset:
         if new is not old:
             (coords if name in out.coords else data)[name] = new
     return out.assign_coords(coords).assign(data) if data or coords else out
+
+
+def as_text(values: Any) -> Any:
+    """An array of plain strings. `astype(str)` refuses those that come from a Zarr store."""
+    return np.asarray(values, object).astype(str)

@@ -50,14 +50,6 @@ def test_catalog_entries_run(name, tmp_path):
     assert not outcome.failed and outcome.open().amplitude.notnull().all()
 
 
-def test_the_demo_finds_its_group_effect(tmp_path):
-    cli("demo", "-o", tmp_path)
-    groups = xr.open_zarr(tmp_path / "results.zarr", group="compare_groups").sel(metabolite="tNAA").squeeze().compute()
-    assert (
-        groups.difference < 0 and xr.open_zarr(tmp_path / "results.zarr", group="tissue_bootstrap").left_out.max() == 0
-    )
-
-
 def test_scans_that_differ_share_one_store(tmp_path):
     paths = [
         write_subject(tmp_path / f"{n}.nii", voxels(grid=grid, transients=count))

@@ -23,6 +23,7 @@ from mrsx.errors import input_error, name_some, warn
 from mrsx.kernels import random_effects
 from mrsx.kernels.jit import Array
 from mrsx.kernels.regression import ALIASED, Problem, over, solve
+from mrsx.schema.core import as_text
 from mrsx.schema.models import DEVIATIONS, ModelStatus
 
 
@@ -153,7 +154,7 @@ def deviation_map(
     is_control = ~np.isin(people, people[is_patient])
     is_control &= True if controls is None else _selected(ds, "controls", controls)
     by_label = sorted(np.flatnonzero(is_control), key=lambda n: str(labels[n]))
-    first = np.array(by_label, int)[np.unique(people[by_label].astype(str), return_index=True)[1]]
+    first = np.array(by_label, int)[np.unique(as_text(people[by_label]), return_index=True)[1]]
     if later := sorted(set(by_label) - set(first)):
         warn(f"{name_some(labels[later])}: left out, because each control counts with one scan, as a patient does.")
     ds = ds.isel(subject=np.union1d(np.flatnonzero(is_patient), first))

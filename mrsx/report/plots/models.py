@@ -14,6 +14,7 @@ from mrsx.formats.export import on_grid
 from mrsx.formats.volumes import Array, Volume
 from mrsx.report.plots.anatomy import axial_rows, template_background
 from mrsx.report.plots.style import FAINT, INK, colour, figure, legend, panels, plain, title
+from mrsx.schema.core import as_text
 
 LEVEL = 0.05
 _SLICES = 5
@@ -42,8 +43,8 @@ def _join_scans(axes: Axes, x: Array, y: Array, people: Array) -> None:
 
 def subject_values(model: xr.Dataset, titles: Mapping[str, str]) -> Figure:
     """For each metabolite of `titles`, each scan's value with its error, against the tested term."""
-    levels, people = json.loads(model.attrs["levels"]) or [""], model["person"].values.astype(str)
-    level = model["tested_level"].values.astype(str)
+    levels, people = json.loads(model.attrs["levels"]) or [""], as_text(model["person"].values)
+    level = as_text(model["tested_level"].values)
     rank = np.unique(people, return_inverse=True)[1]
     fig, all_axes = panels(len(titles), columns=4 if len(levels) < 4 else 2, panel=(2.6 if len(levels) < 4 else 5, 2.9))
     for axes, (name, heading) in zip(all_axes, titles.items(), strict=True):

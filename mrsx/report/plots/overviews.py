@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mrsx.report.plots.style import INK, chosen, colour, panels, plain, title
+from mrsx.schema.core import as_text
 from mrsx.study.tables import summarise
 
 
@@ -46,4 +47,4 @@ def overview(result: xr.Dataset, *, by: str | None = "group", quantity: str | No
     for name, label in (("fwhm", "FWHM (Hz)"), ("snr", "SNR")):
         if name in result:
             measures.insert(0, label, result[name].compute().median("voxel").values)
-    return by_group(measures, result[by].values.astype(str) if by in result.coords else None)
+    return by_group(measures, as_text(result[by].values) if by in result.coords else None)

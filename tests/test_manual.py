@@ -87,10 +87,10 @@ def test_the_demo_finds_its_effect_and_its_pictures_can_be_drawn_from_the_store(
     cli("demo", "-o", tmp_path)
     regions = pd.read_csv(tmp_path / "statistics/regions.csv").query("p_corrected < 0.05")
     assert regions[["region_name", "metabolite"]].values.tolist() == [["Left-Focus", "tNAA"]]
-    stored = xr.open_datatree(tmp_path / "results.zarr", engine="zarr")
-    assert stored["compare_groups"].difference.sel(metabolite="tNAA") < 0
-    assert stored["tissue_bootstrap"].left_out.max() == 0
-    assert mrsx.plots.overview(stored.to_dataset().compute(), by="group").axes[0].has_data()
+    stored = xr.open_groups(tmp_path / "results.zarr", engine="zarr")
+    assert stored["/compare_groups"].difference.sel(metabolite="tNAA") < 0
+    assert stored["/tissue_bootstrap"].left_out.max() == 0
+    assert mrsx.plots.overview(stored["/"].compute(), by="group").axes[0].has_data()
     picture.main(tmp_path, tmp_path)
     assert (tmp_path / "result.png").exists()
 

@@ -13,6 +13,7 @@ from mrsx.errors import InputError, collecting
 from mrsx.pipeline.assemble import assemble
 from mrsx.pipeline.digests import Step, digest_of, digested_options
 from mrsx.pipeline.folder import OWN, PARTIAL, Folder, parts_place, published_place
+from mrsx.pipeline.jobs import Job
 from mrsx.pipeline.option import Options
 from mrsx.pipeline.outputs import Saved, add_outputs, load_saved
 from mrsx.pipeline.parts import header_of
@@ -25,6 +26,12 @@ from mrsx.study.store import open_group
 
 PARTS = f"{OWN}/cohort"
 SCRATCH = f"{OWN}/{PARTIAL}stores"
+
+
+def with_first_values(settings: Settings, jobs: Sequence[Job]) -> Settings:
+    """For what concerns all scans, an option that differs by scan has the first value that any has."""
+    first = {name: value for job in reversed(jobs) for name, value in job.options.items()}
+    return settings.replacing({name: value for name, value in first.items() if settings.options[name] is None})
 
 
 def wanted_across(settings: Settings) -> dict[str, dict[str, Any]]:

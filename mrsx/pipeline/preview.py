@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mrsx.errors import name_some
-from mrsx.pipeline.across import wanted_across
+from mrsx.pipeline.across import wanted_across, with_first_values
 from mrsx.pipeline.jobs import Job
 from mrsx.pipeline.resume import Survey
 from mrsx.pipeline.settings import Settings
@@ -80,7 +80,7 @@ def dry_run_text(jobs: Sequence[Job], settings: Settings, found: Survey, overwri
     lines = [f"{_scans(len(jobs))}:", *(line for job in jobs for line in _pairing(job, settings)), "Stages:"]
     for name, (reused, left) in _counts(jobs, settings, found).items():
         lines.append(f"  {name:<20}{left} to do, {reused} reused")
-    lines += [f"  {name:<20}across subjects" for name in wanted_across(settings)]
+    lines += [f"  {name:<20}across subjects" for name in wanted_across(with_first_values(settings, jobs))]
     for cause, names in found.objections:
         listed = f" ({name_some(names)})" if names else ""
         lead = "Results would be replaced in the output folder" if overwrite else "The output folder needs --overwrite"

@@ -6,7 +6,7 @@ from typing import Any
 
 from mrsx._version import __version__
 from mrsx.errors import InputError
-from mrsx.pipeline.across import wanted_across
+from mrsx.pipeline.across import wanted_across, with_first_values
 from mrsx.pipeline.digests import digested_options, step_saved_as
 from mrsx.pipeline.folder import (
     COHORT_FILES,
@@ -100,7 +100,9 @@ def _changed_options(context: Context, stages: set[str]) -> list[str]:
     return [name for name in names if name in before and before[name] != now[name]]
 
 
-def _objections(context: Context, scans: Mapping[str, Found], gone: Sequence[str]) -> list[tuple[str, Sequence[str]]]:
+def _objections(
+    context: Context, jobs: Sequence[Job], scans: Mapping[str, Found], gone: Sequence[str]
+) -> list[tuple[str, Sequence[str]]]:
     folder, objections = context.folder, _foreign(context.folder)
     if changed := [label for label, found in scans.items() if OPEN in found.replaced]:
         version = (folder.recall("run") or {}).get("version", __version__)
@@ -114,7 +116,8 @@ def _objections(context: Context, scans: Mapping[str, Found], gone: Sequence[str
         objections.append(("it holds results made with other options", names))
     if dropped := {stage for found in scans.values() for stage in found.dropped}:
         objections.append(("it holds results that this run does not ask for", sorted(dropped)))
-    earlier, across = (folder.recall("complete") or {}).get("stages_across", {}), wanted_across(context.settings)
+    earlier = (folder.recall("complete") or {}).get("stages_across", {})
+    across = wanted_across(with_first_values(context.settings, jobs))
     if other := [stage for stage, options in earlier.items() if across.get(stage) != options]:
         objections.append(("it holds other analyses across subjects", other))
     if fitted := [name for name in gone if _is_fitted(folder, name)]:
@@ -131,7 +134,7 @@ def survey(context: Context, jobs: Sequence[Job], workers: Workers) -> Survey:
         scans[job.label] = found
     scans = {job.label: scans[job.label] for job in jobs if job.label in scans}
     gone = sorted(name for name in present - {job.name for job in jobs} if not name.startswith("."))
-    return Survey(scans, gone, _objections(context, scans, gone))
+    return Survey(scans, gone, _objections(context, jobs, scans, gone))
 
 
 def make_way(context: Context, found: Survey) -> None:

@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from mrsx.errors import InputError, collecting, input_error, warn
-from mrsx.pipeline.across import Cohort
+from mrsx.pipeline.across import Cohort, with_first_values
 from mrsx.pipeline.clusters import active_client, workers_for
 from mrsx.pipeline.cohort import write_cohort
 from mrsx.pipeline.fetch import fetched
@@ -71,18 +71,12 @@ def _location(folder: Folder) -> Path | str:
     return folder.root if isinstance(folder, Bucket) else Path(folder.root)
 
 
-def _with_first_values(settings: Settings, jobs: Sequence[Job]) -> Settings:
-    """For what concerns all scans, an option that differs by scan has the first value that any has."""
-    first = {name: value for job in reversed(jobs) for name, value in job.options.items()}
-    return settings.replacing({name: value for name, value in first.items() if settings.options[name] is None})
-
-
 class _Request:
     """See `mrsx.pipeline.stage.Request`."""
 
     def __init__(self, inputs: Inputs, settings: Settings) -> None:
         self._jobs = inputs.jobs
-        self.options: Options = _with_first_values(settings, inputs.jobs).options
+        self.options: Options = with_first_values(settings, inputs.jobs).options
         self.columns: Mapping[str, np.ndarray] = inputs.columns
         self.labels: Sequence[str] = [job.label for job in inputs.jobs]
 
@@ -149,7 +143,7 @@ def _run(context: Context, inputs: Inputs, found: Survey, workers: Workers, prog
         raise InputError(first if count == 1 else f"None of the {count} scans could be fitted. {first}")
     is_finished = np.array([job.label in headers for job in inputs.jobs])
     columns = {name: values[is_finished] for name, values in inputs.columns.items()}
-    settings = _with_first_values(context.settings, [job for job in inputs.jobs if job.label in headers])
+    settings = with_first_values(context.settings, [job for job in inputs.jobs if job.label in headers])
     record = write_cohort(Cohort(context.folder, settings, list(headers.values()), columns, workers), failures)
     for note in (*grouped_notes(headers.values()), *record["notes"]):
         warn(note)

@@ -53,9 +53,7 @@ def _priors(options: Mapping[str, Any]) -> str:
     shapes = "Each signal had priors on its own shift and damping."
     if not options["ratio_priors"]:
         return f"{shapes} There was no prior on the amplitude of any metabolite."
-    return (
-        f"{shapes} Soft priors drew glutamine, NAAG and the weak metabolites towards their usual ratios in the brain."
-    )
+    return f"{shapes} Soft priors drew Gln, NAAG and the weak metabolites towards their usual ratios in the brain."
 
 
 def _model(options: Mapping[str, Any]) -> str:

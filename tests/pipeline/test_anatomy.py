@@ -54,6 +54,13 @@ def test_the_lesion_is_on_the_left_in_the_maps_and_in_the_regions(done):
     np.testing.assert_allclose(naa["Left-Focus"] / naa["Right-Focus"], [1, 0.5, 1, 0.5], atol=0.1)
 
 
+def test_the_same_run_again_reuses_all_and_its_settings_repeat_it(study, done, tmp_path):
+    assert not run(study, done.output, space="mni").fitted
+    again = mrsx.run(config=done.output / "settings.yaml", output=tmp_path).output
+    for name in ("results.csv", "regions.csv"):
+        assert (again / name).read_bytes() == (done.output / name).read_bytes()
+
+
 def test_the_store_goes_to_the_template_as_the_maps_did(done):
     tree = xr.open_datatree(done.output / "results.zarr", engine="zarr")
     moved = done.open().mrsx.to_template().sel(metabolite="tNAA").mrsx.to_grid()[["ratio", "ratio_crlb"]].compute()

@@ -97,7 +97,8 @@ def _others(ppm: Array, shift: Array, frequency: float, has_template: bool) -> t
         (np.ones(moved.shape), 2.5),
     ]
     if not has_template:
-        columns.append((sum(height * _line(moved, at, 1, width) for at, width, height in _MACROMOLECULES), 1.0))
+        lines = [height * _line(moved, at, 1, width) for at, width, height in _MACROMOLECULES]
+        columns.append((np.sum(lines, axis=0), 1.0))
     return np.stack([signal for signal, _ in columns], axis=1), np.array([sd for _, sd in columns])
 
 

@@ -54,7 +54,7 @@ def coarse_spectra(_: None, fid: Array, sampling: Sampling, used: Array) -> dict
     out = np.full((len(fid), len(PPM)), np.nan, complex)
     for first in range(0, len(fid), _AT_ONCE):
         transients = fid[first : first + _AT_ONCE, rows, top : top + count]
-        finite = np.isfinite(transients).all(axis=2)
+        finite = np.asarray(np.isfinite(transients).all(axis=2))
         sound = finite & transients.any(axis=2)
         means = np.where(sound[..., None], transients, 0).sum(axis=1, dtype=complex)
         means /= np.maximum(sound.sum(axis=1, keepdims=True), 1)

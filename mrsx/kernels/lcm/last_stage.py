@@ -14,7 +14,9 @@ from mrsx.kernels.lcm.model import SHIFT, SKEW, Problem, evaluate, linear_ratios
 from mrsx.kernels.lcm.state import Context, Findings, set_soft_ratios
 from mrsx.kernels.lcm.window import set_background_aside
 
-_ROUNDS = 4
+_ROUNDS = 12
+_EASY_ROUNDS = 2
+_SETTLED = 0.005  # the relative change of the stiffness
 _FAR = 15  # steps
 _LASTING = 61.6  # s MHz. What the model lacks lies within the first 0.5 s at 3 T.
 _LATE_STIFFNESS = 0.8  # rad: eight degrees of freedom to a period
@@ -113,17 +115,21 @@ def _choose(context: Context, problem: Problem, found: Findings, x: Array) -> in
 def finish(context: Context, problem: Problem, found: Findings, x: Array, cut: Array) -> Outcome:
     """Fit all parameters, from where the first stage left them.
 
-    If they have far to go, the choices made on the way are made again there.
+    If they have far to go, the choices made on the way are made again there. A spectrum that needs that twice
+    goes on until its stiffness is steady, or the result would depend on where it happened to stop.
     """
     model, priors, work = context.model, context.priors, context.work
     count, inverse, cost, found.variance = model.first_shape, np.empty((0, 0)), np.inf, 1.0
-    for _ in range(_ROUNDS):
+    steady = 0  # rounds in a row. One alone may be a turning point.
+    for done in range(_ROUNDS):
+        before = found.stiffness
         set_background_aside(model, problem, work, x[:count], cut)
         count = _choose(context, problem, found, x)
         inverse = steering(_fisher(context, problem, x, len(problem.smooth), count), priors.free, priors.caution)
         cost, steps, _ = descend(model, problem, work, x[:count], inverse, _ROUGH, integer(STEPS))
         found.steps += steps
-        if steps < _FAR:
+        steady = 0 if steps >= _FAR or abs(found.stiffness / before - 1) > _SETTLED else steady + 1
+        if steady == 2 or (steps < _FAR and done < _EASY_ROUNDS):
             break
     goal = Goal(count, TOLERANCE, STEPS, True)
     outcome = converge(

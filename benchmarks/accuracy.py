@@ -1,14 +1,13 @@
 """How right the fit is, on public scans and under what they suffer: python -m benchmarks.accuracy [PART ...]"""
 
-import argparse
 import tempfile
-import warnings
 
 import numpy as np
 import pandas as pd
 
 import mrsx
 from benchmarks import disturbances, scans
+from benchmarks.parts import run_parts
 
 SIMULATED = ["NAA", "Cr", "Glu", "Gln", "Ins", "Lac", "Tau", "GABA", "GSH", "Asp", "PCh", "GPC"]
 
@@ -104,14 +103,5 @@ def simulated_basis() -> None:
     _show("Correlation of simulated PRESS signals with the challenge's, by linewidth in Hz:", table, 3)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (public, siemens, cohort, invariance, lineshapes, delay, simulated_basis)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    warnings.simplefilter("ignore", mrsx.InputWarning)
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, public, siemens, cohort, invariance, lineshapes, delay, simulated_basis)

@@ -2,7 +2,6 @@
 
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 
 import mrsx
 from benchmarks import scans
+from benchmarks.parts import run_parts
 from benchmarks.simulated import MAIN, line, noise
 from benchmarks.watch import watch
 from mrsx.simulate.anatomy import blur
@@ -132,8 +132,4 @@ def subset_size() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", mrsx.InputWarning)
-    parts = {part.__name__: part for part in (window, fitters, sweep, groups, tissue_size, subset_size)}
-    for name in sys.argv[1:] or parts:
-        print(f"\n{name}", flush=True)
-        parts[name]()
+    run_parts(__doc__, window, fitters, sweep, groups, tissue_size, subset_size)

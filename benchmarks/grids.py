@@ -1,8 +1,6 @@
 """Whole grids with no mask, real and simulated: python -m benchmarks.grids [PART ...]. The tests use these too."""
 
-import argparse
 import tempfile
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import xarray as xr
 import mrsx
 from benchmarks import scans
 from benchmarks.heads import Head
+from benchmarks.parts import run_parts
 
 _INNER = 0.85  # of the brain's radius
 HEADS = {
@@ -122,14 +121,5 @@ def displacement() -> None:
     print(pd.DataFrame(rows).T.round(1))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (real, scalp, displacement)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    warnings.simplefilter("ignore", mrsx.InputWarning)
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, real, scalp, displacement)

@@ -2,7 +2,6 @@
 
 import sys
 import tempfile
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage, stats
 
-import mrsx
+from benchmarks.parts import run_parts
 from benchmarks.watch import watch
 
 SIGNAL = ("subject", "voxel", "metabolite")
@@ -124,6 +123,4 @@ def scale(subjects: int = 200, grid: tuple[int, int, int] = (40, 25, 20), metabo
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", mrsx.InputWarning)
-    for part in sys.argv[1:] or ("calibration", "scale"):
-        {"calibration": calibration, "scale": scale}[part]()
+    run_parts(__doc__, calibration, scale)

@@ -20,7 +20,7 @@ from mrsx.schema.grid import BOX_PPM, LEAST_SHARE, BoxSource, Excitation
 _EDGES = (Edge(), *(Edge(width, True) for width in (1.0, 1.5, 2.0)), *map(Edge, (1.1, 1.4, 1.8, 2.3, 3.0, 4.0)))
 _INSIDE, _OUTSIDE = 4, 3  # voxels either side of a face that are fitted
 _SIDE_SD = 0.1  # how far a recorded side is trusted
-_CORNERED = 0.4
+_CORNERED = 0.4  # the `_corner_share` above which the signal's edges are those of a box
 _CLEAR_DRIFT = 0.25  # voxels per ppm, which no anatomy imitates
 _UNEQUAL = 1.15  # the ratio of two shares
 
